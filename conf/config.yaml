@@ -1,0 +1,52 @@
+# Every key is described in docs/configuration.md.
+defaults:
+  - _self_
+  - prior: gaussian
+  - coupling: cnn
+  - update: heatbath
+  - protocol: linear
+  - train/quick  # fills in what a preset of your own leaves out
+  - train: quick
+  - experiment: null
+  - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+lattice:
+  ns: 16
+  nt: 8
+action:
+  kappa: 0.2
+  lam: 0.022
+n_ab: 24
+n_sb: 24
+
+measure:
+  n_meas: 200000
+  scan: false
+  reverse: false
+  thermalisation: 200
+  independence_mh: false
+  save_configs: 0
+  target_error: null
+  max_n_meas: 50000000
+
+backend: auto
+device: auto
+dtype: float32
+compile: false
+threads: null
+seed: 0
+checkpoint_seconds: 60
+run: null
+resume: null
+
+hydra:
+  job:
+    name: snfrun
+    chdir: false
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}-sweep
+    subdir: auto

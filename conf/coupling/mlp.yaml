@@ -1,0 +1,4 @@
+name: mlp
+scale: true
+width: null  # N_s · N_t
+depth: 1

@@ -1,0 +1,2 @@
+name: stencil
+scale: true

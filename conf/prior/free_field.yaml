@@ -1,0 +1,1 @@
+name: free_field

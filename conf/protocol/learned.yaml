@@ -1,0 +1,3 @@
+name: learned
+rounds: 8
+samples: 20000

@@ -1,0 +1,2 @@
+name: table
+fractions: []  # one for each stage, the last being 1

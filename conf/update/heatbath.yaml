@@ -1,0 +1,2 @@
+name: heatbath
+sweeps: 1

@@ -1,0 +1,3 @@
+name: metropolis
+sweeps: 1
+step: null  # chosen for each stage

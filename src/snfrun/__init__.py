@@ -1,0 +1,49 @@
+"""Stochastic normalizing flows for lattice field theory.
+
+The names in `__all__` are the whole public interface. They are imported on first use, so that
+the command line starts quickly and reading results does not load torch.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from snfrun.errors import InputError
+    from snfrun.flow.base import Coupling, Prior, Protocol, Update
+    from snfrun.physics.action import Action
+    from snfrun.physics.lattice import Lattice
+    from snfrun.registry import register
+    from snfrun.stats.jackknife import Estimate
+    from snfrun.storage.results import Results, load_results
+
+__version__ = "0.1.0"
+__all__ = [
+    "Action",
+    "Coupling",
+    "Estimate",
+    "InputError",
+    "Lattice",
+    "Prior",
+    "Protocol",
+    "Results",
+    "Update",
+    "load_results",
+    "register",
+]
+
+_MODULES = {
+    "errors": ("InputError",),
+    "flow.base": ("Coupling", "Prior", "Protocol", "Update"),
+    "physics.action": ("Action",),
+    "physics.lattice": ("Lattice",),
+    "registry": ("register",),
+    "stats.jackknife": ("Estimate",),
+    "storage.results": ("Results", "load_results"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _MODULES.items():
+        if name in names:
+            return getattr(importlib.import_module(f"snfrun.{module}"), name)
+    raise AttributeError(f"module 'snfrun' has no attribute {name!r}")

@@ -1,0 +1,94 @@
+"""The `snfrun` command. Whatever is slow to import waits until a subcommand needs it."""
+
+import argparse
+import io
+import logging
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import snfrun
+from snfrun.config.groups import GROUPS, built_in_options
+from snfrun.errors import InputError, unknown_name
+
+COMMANDS = ("train", "measure", "report")
+
+HELP = """\
+snfrun: free energies of lattice field theories from stochastic normalizing flows
+
+  snfrun train   [key=value ...]   train a flow, measure with it, write one run folder
+  snfrun measure [key=value ...]   measure with a trained flow, or with n_ab=0
+  snfrun report  PATH ... [--out DIR] [--csv FILE]   a table and figures of runs
+
+Examples
+  snfrun train +experiment=phi4_16x8
+  snfrun measure +experiment=phi4_16x8 n_ab=0 n_sb=100
+  snfrun measure run=outputs/... lattice.ns=64 measure.n_meas=1e6
+  snfrun train -m +experiment=phi4_16x8 n_ab=6,12,24 n_sb=0,6,12,24
+  snfrun train resume=outputs/...
+
+Config groups
+{groups}
+
+Options of train and measure
+  -m, --multirun     sweep over comma-separated values; hydra/launcher=slurm submits them
+  --cfg job          print every key with its value, and stop
+  --config-dir DIR   also look for experiment/NAME.yaml there (./conf is always searched)
+  --plugin FILE      load your own prior, coupling, update or protocol
+  --shard I/N        run only jobs I, I+N, ... of a sweep
+  --hydra-help       Hydra's other flags
+
+Exit status: 0 done, 2 bad input, anything else a failed or interrupted run."""
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def prepare_streams() -> None:
+    """Logs go to stderr. A terminal that lacks a symbol must not stop a run."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    handler = logging.StreamHandler(sys.stderr)
+    handler.addFilter(lambda record: not getattr(record, "file_only", False))
+    for name in ("snfrun", "hydra_plugins"):
+        logger = logging.getLogger(name)
+        logger.handlers, logger.propagate = [handler], False
+        logger.setLevel(logger.level or logging.INFO)
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    command, *rest = arguments or ["--help"]
+    if command in ("-h", "--help", "help") or (
+        command in COMMANDS[:2] and {"-h", "--help"} & {*rest}
+    ):
+        groups = (f"  {group + '=':<12}{', '.join(built_in_options(group))}" for group in GROUPS)
+        print(HELP.format(groups="\n".join(groups)))
+        return 0
+    if "--version" in arguments:
+        print(f"snfrun {snfrun.__version__}")
+        return 0
+    if command not in COMMANDS:
+        raise unknown_name("subcommand", command, COMMANDS)
+    if command == "report":
+        from snfrun.cli.report import report
+
+        return report(rest)
+    from snfrun.cli.launch import launch
+
+    return launch(command, rest)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    prepare_streams()
+    try:
+        return _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        logging.getLogger("snfrun").error("snfrun: %s", error)
+        return 2
+    except KeyboardInterrupt:
+        print("snfrun: interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT

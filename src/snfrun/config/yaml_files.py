@@ -1,0 +1,81 @@
+"""YAML as people save it: any common encoding, decimal numbers only, and no duplicate keys."""
+
+import codecs
+import re
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from snfrun.errors import InputError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+
+
+def decode(data: bytes) -> str:
+    """Keys and numbers are ASCII, so a wrong guess at a code page can change only comments."""
+    encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and b"\0" in data[:2]:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252", errors="replace")
+    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")).replace("\xa0", " ")
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
+        seen: dict[str, int] = {}
+        for key, _ in node.value:
+            if str(key.value) in seen:
+                problem = f"duplicate key {key.value!r}, first given on line {seen[key.value]}"
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen[str(key.value)] = key.start_mark.line + 1
+        return super().construct_mapping(node, deep)
+
+
+def _number(loader: _Loader, node: Any) -> Any:
+    """YAML 1.1 reads 016 as octal and 1:30 as 90. What is not decimal stays text, to be refused."""
+    for kind in (int, float):
+        try:
+            return kind(
+                node.value.replace("_", "").lower().replace(".inf", "inf").replace(".n", "n")
+            )
+        except ValueError:
+            continue
+    return node.value
+
+
+_Loader.add_constructor("tag:yaml.org,2002:int", _number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _number)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node.value)
+
+
+def read(path: Path) -> tuple[dict[Any, Any], str | None]:
+    """The content, and the package that a `# @package` line names."""
+    try:
+        text = decode(path.read_bytes())
+        content = yaml.load(text, _Loader)
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        cause = str(error.problem)
+        if "'\\t'" in cause:
+            cause = "a tab, where YAML allows only spaces"
+        elif error.context and error.context_mark:
+            cause += f" ({error.context} from line {error.context_mark.line + 1})"
+        raise InputError(f"{path}, line {line}: {cause}.") from None
+    except yaml.reader.ReaderError as error:
+        line = text.count("\n", 0, error.position) + 1
+        raise InputError(f"{path}, line {line}: a control character; is it a text file?") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}, line 1: expected lines of the form 'key: value'.")
+    package = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
+    return content, package[1] if package else None

@@ -1,0 +1,129 @@
+"""The built-in coupling layers. All are odd under φ → −φ; `scale=false` makes one additive."""
+
+import itertools
+from typing import Annotated
+
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from snfrun.errors import InputError
+from snfrun.flow.base import Coupling
+from snfrun.physics.lattice import Lattice, neighbour_sum
+from snfrun.ranges import Range
+from snfrun.registry import register
+
+Width = Annotated[int, Range(1, 65536)]
+Depth = Annotated[int, Range(1, 64)]
+
+# A layer starts near the identity, but not at it: |s| has no gradient at s = 0.
+LAST_LAYER_GAIN = 0.01
+
+
+def _weights(shapes: list[tuple[int, ...]], fan_ins: list[int]) -> nn.ParameterList:
+    gains = [1.0] * (len(shapes) - 1) + [LAST_LAYER_GAIN]
+    return nn.ParameterList(
+        torch.empty(shape).uniform_(-1, 1) * gain / fan_in**0.5
+        for shape, fan_in, gain in zip(shapes, fan_ins, gains, strict=True)
+    )
+
+
+def _paper_form(outputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
+    """φ ← e^{−|s|} φ + t, from the outputs (t, s) or (t,) of networks that are odd in φ."""
+    t = outputs[0]
+    return -outputs[1].abs() if len(outputs) == 2 else torch.zeros_like(t), t
+
+
+@register("coupling", "cnn")
+class CnnCoupling(Coupling):
+    """t and s are separate periodic tanh CNNs without biases, evaluated side by side."""
+
+    size_independent = True
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        parity: int,
+        *,
+        scale: bool = True,
+        width: Width = 1,
+        depth: Depth = 1,
+        kernel_size: Annotated[int, Range(3, 63)] = 3,
+    ) -> None:
+        super().__init__(lattice, parity)
+        largest = 2 * min(lattice.ns, lattice.nt) + 1
+        if kernel_size % 2 == 0 or kernel_size > largest:
+            raise InputError(
+                f"coupling.kernel_size={kernel_size} must be odd, so that it has a centre, "
+                f"and from 3 to {largest} on this lattice."
+            )
+        self.nets, self.shape = 1 + scale, (width, depth, kernel_size)
+        self.hidden_fields = width * depth
+        layers = list(itertools.pairwise([1, *[width] * depth, 1]))
+        self.weights = _weights(
+            [(self.nets * out, into, kernel_size, kernel_size) for into, out in layers],
+            [into * kernel_size**2 for into, _ in layers],
+        )
+
+    def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        x, reach = frozen[:, None], self.shape[2] // 2
+        for layer, weight in enumerate(self.weights):
+            x = torch.cat([x[:, :, -reach:], x, x[:, :, :reach]], 2)
+            x = torch.cat([x[..., -reach:], x, x[..., :reach]], 3)
+            x = functional.conv2d(x, weight, groups=self.nets if layer else 1).tanh()
+        return _paper_form(x.unbind(1))
+
+
+@register("coupling", "mlp")
+class MlpCoupling(Coupling):
+    """t and s are separate fully connected tanh networks without biases."""
+
+    reads: Tensor
+    writes: Tensor
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        parity: int,
+        *,
+        scale: bool = True,
+        width: Width | None = None,
+        depth: Depth = 1,
+    ) -> None:
+        super().__init__(lattice, parity)
+        half, width = lattice.volume // 2, width or lattice.volume
+        frozen_first = self.active.flatten().argsort(stable=True)
+        self.register_buffer("reads", frozen_first[:half], persistent=False)
+        self.register_buffer("writes", frozen_first[half:], persistent=False)
+        self.hidden_fields = -(-width * depth // lattice.volume)
+        layers = list(itertools.pairwise([half, *[width] * depth, half]))
+        self.weights = _weights(
+            [(1 + scale, into, out) for into, out in layers], [into for into, _ in layers]
+        )
+
+    def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        x = frozen.flatten(1).index_select(1, self.reads)
+        for weight in self.weights:
+            x = (x @ weight).tanh()  # (network, batch, unit)
+        fields = x.new_zeros(len(x), *frozen.flatten(1).shape).index_copy(2, self.writes, x)
+        return _paper_form(fields.unflatten(2, frozen.shape[1:]).unbind())
+
+
+@register("coupling", "stencil")
+class StencilCoupling(Coupling):
+    """φ ← φ exp(p₀ + p₁u²) + p₂h + p₃u, with u = tanh(0.3 h) and h the sum of the neighbours.
+
+    It commutes with rotations and reflections too, and it can expand as well as contract.
+    """
+
+    size_independent = True
+
+    def __init__(self, lattice: Lattice, parity: int, *, scale: bool = True) -> None:
+        super().__init__(lattice, parity)
+        self.nets = 1 + scale
+        self.weights = nn.Parameter(torch.zeros(2 * self.nets))  # p₂, p₃, p₀, p₁
+
+    def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
+        h, p = neighbour_sum(frozen), self.weights
+        u = torch.tanh(0.3 * h)
+        return p[2] + p[3] * u * u if self.nets == 2 else torch.zeros_like(h), p[0] * h + p[1] * u

@@ -1,0 +1,139 @@
+"""The paper's coupling layer, with 3×3 networks of one hidden feature map.
+
+`weights` holds the first convolution of t and of s, then the second of t and of s, 9 numbers
+each; an additive layer has t alone. The networks see zeros on the active sites, so a hidden
+unit needs only the taps that land on frozen ones: the cross for an active site, the diagonal
+for a frozen one.
+
+Tape, in fields: the hidden map of t and of s, then half a field each for old φ, t and s.
+"""
+
+import numpy as np
+
+from snfrun.kernels.elementary import exp, tanh
+from snfrun.kernels.jit import inline, kernel
+from snfrun.kernels.simd import (
+    Array,
+    Field,
+    Vec,
+    absolute,
+    add_scaled,
+    advance,
+    convert,
+    dot,
+    full,
+    lane_sum,
+    where,
+)
+from snfrun.kernels.sites import CENTRE, RUN, cross, diagonal
+
+TAPE_HALF_FIELDS = 7
+
+
+@inline
+def _taps(weights: Array, index: int) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    """The cross and the diagonal of one convolution."""
+    w = weights[9 * index :]
+    return (w[1], w[3], w[5], w[7]), (w[0], w[2], w[4], w[6], w[8])
+
+
+@inline
+def _add_taps(out: Array, first: int, sums: tuple[Vec, ...]) -> None:
+    for i in range(len(sums)):
+        out[first + 2 * i] += lane_sum(sums[i])
+
+
+@kernel
+def forward(
+    phi: Field, tape: Field, active: Array, frozen: Array, weights: Array, nets: int, inverse: bool
+) -> Vec:
+    """Transform φ in place and return ln|det J|."""
+    half = len(active)
+    old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
+    for net in range(nets):
+        hidden, out = advance(tape, 2 * half * net), advance(t, half * net)
+        w_cross, w_diagonal = _taps(weights, net)
+        for k in range(half):
+            hidden[active[k, CENTRE]] = dot(w_cross, cross(phi, active[k]))
+            hidden[frozen[k, CENTRE]] = dot(w_diagonal, diagonal(phi, frozen[k]))
+        for x in range(2 * half):
+            hidden[x] = tanh(hidden[x])
+        w_cross, w_diagonal = _taps(weights, nets + net)
+        for k in range(half):
+            near = active[k]
+            out[k] = dot(w_cross, cross(hidden, near)) + dot(w_diagonal, diagonal(hidden, near))
+        for k in range(half):
+            out[k] = tanh(out[k])
+
+    zero, log_det = full(0, np.float32), full(0, np.float64)
+    for start in range(0, half, RUN):
+        total = zero
+        for k in range(start, min(start + RUN, half)):
+            x = active[k, CENTRE]
+            old[k] = value = phi[x]
+            log_scale = (1 if inverse else -1) * (absolute(s[k]) if nets == 2 else zero)
+            scale = exp(log_scale)
+            phi[x] = (value - t[k]) * scale if inverse else value * scale + t[k]
+            total += log_scale
+        log_det += convert(total, np.float64)
+    return log_det
+
+
+@kernel
+def backward(
+    phi: Field,
+    tape: Field,
+    active: Array,
+    frozen: Array,
+    weights: Array,
+    nets: int,
+    grad: Field,
+    grad_work: Vec,
+    grad_weights: Array,
+    scratch: Field,
+) -> None:
+    """Restore φ, take `grad` back through the layer and add to `grad_weights`."""
+    half = len(active)
+    old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
+    grad_t, grad_s = scratch, advance(scratch, 2 * half)  # both before the last tanh
+    for k in range(half):
+        x = active[k, CENTRE]
+        upstream = grad[x]
+        phi[x] = old[k]
+        grad_t[x] = upstream * (1 - t[k] * t[k])
+        if nets == 2:
+            grad[x] = scaled = upstream * exp(0 - absolute(s[k]))
+            size = (grad_work - scaled * old[k]) * (1 - s[k] * s[k])
+            grad_s[x] = where(s[k] > 0, size, where(s[k] < 0, 0 - size, 0))
+
+    o = full(0, np.float32)
+    for net in range(nets):
+        hidden, grad_out = advance(tape, 2 * half * net), advance(scratch, 2 * half * net)
+        first, second = 9 * net, 9 * (nets + net)
+        w_cross, w_diagonal = _taps(weights, nets + net)
+
+        # Each hidden unit is replaced by the gradient before its tanh.
+        five, four = (o, o, o, o, o), (o, o, o, o)
+        for k in range(half):
+            y, readers = active[k, CENTRE], diagonal(grad_out, active[k])[::-1]
+            five = add_scaled(five, hidden[y], readers)
+            hidden[y] = dot(w_diagonal, readers) * (1 - hidden[y] * hidden[y])
+        _add_taps(grad_weights, second, five)
+        for k in range(half):
+            y, others = frozen[k, CENTRE], cross(grad_out, frozen[k])[::-1]
+            four = add_scaled(four, hidden[y], others)
+            hidden[y] = dot(w_cross, others) * (1 - hidden[y] * hidden[y])
+        _add_taps(grad_weights, second + 1, four)
+
+        w_cross, w_diagonal = _taps(weights, net)
+        five, four = (o, o, o, o, o), (o, o, o, o)
+        for k in range(half):
+            z, readers = frozen[k, CENTRE], diagonal(hidden, frozen[k])[::-1]
+            five = add_scaled(five, phi[z], readers)
+            grad[z] += dot(w_diagonal, readers)
+        _add_taps(grad_weights, first, five)
+        for k in range(half):
+            z, others = frozen[k, CENTRE], cross(hidden, frozen[k])[::-1]
+            four = add_scaled(four, phi[z], others)
+            grad[z] += dot(w_cross, others)
+        _add_taps(grad_weights, first + 1, four)

@@ -1,0 +1,1 @@
+"""The theory: lattice, action and observables."""

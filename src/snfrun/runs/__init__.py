@@ -1,0 +1,1 @@
+"""Training and measuring: one job, from its checks to its results."""

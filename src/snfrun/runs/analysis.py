@@ -1,0 +1,108 @@
+"""From the samples of a measurement to the content of its result file."""
+
+from typing import Any
+
+import numpy as np
+
+from snfrun.flow.flow import Flow
+from snfrun.physics import observables
+from snfrun.runs import verdict
+from snfrun.runs.job import Job
+from snfrun.runs.sampling import Samples
+from snfrun.stats import bennett, chain, jackknife
+from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.weights import Tally
+
+N_PRIMARIES = len(observables.PRIMARIES)
+
+
+class Analysis:
+    """`content` nests as the file does. A prior of unknown Z₀ gives `delta_` names."""
+
+    def __init__(self, job: Job, flow: Flow, samples: dict[str, Samples]) -> None:
+        self.job, self.flow, self.forward = job, flow, samples["forward"]
+        self.prefix = "delta_" if flow.prior.log_z0 is None else ""
+        self.log_z0 = flow.prior.log_z0 or 0.0
+        self.work, settings = self.forward.kept["work"], job.config.measure
+
+        self.jackknives = self._final()
+        self.content: dict[str, Any] = {"work": self.work, "log_z0": flow.prior.log_z0}
+        self.content["protocol"] = self._couplings(0)
+        self.diagnostics: dict[str, Any]
+        self.diagnostics, self.doubts = verdict.of_weights(self.work, self.jackknives["ess"][0])
+        if flow.prior.thermalisation:
+            self._check_drift("prior_drift", self.forward, "prior.thermalisation")
+        if settings.scan:
+            self.content["scan"] = self._scan()
+        if settings.reverse:
+            self._add_reverse(samples["reverse"])
+        if settings.independence_mh:
+            self._add_chain()
+
+        estimates = {name: Estimate.of(array) for name, array in self.jackknives.items()}
+        name = f"{self.prefix}free_energy"
+        spread = jackknife.error_of_error(self.jackknives[name])
+        estimates[name] = Estimate(**vars(estimates[name]) | {"error_of_error": spread})
+        self.content["estimates"] = estimates
+        self.diagnostics |= {"reliable": not self.doubts, "advice": "\n".join(self.doubts)}
+        if settings.target_error:
+            reached = not self.doubts and estimates[name].error <= settings.target_error
+            self.diagnostics["target_reached"] = reached
+
+    def _couplings(self, first: int) -> dict[str, Floats]:
+        columns = np.array(self.flow.actions()[first:]).T
+        return dict(zip(("kappa", "a", "lam"), columns, strict=True))
+
+    def _at_stage(self, tally: Tally) -> dict[str, Floats]:
+        log_z = self.log_z0 + tally.log_ratio()
+        return {
+            f"{self.prefix}log_z": log_z,
+            f"{self.prefix}free_energy": -log_z / self.flow.lattice.volume,
+            "ess": tally.ess(),
+            **observables.scalars(tally.averages()[:, :N_PRIMARIES], self.flow.lattice),
+        }
+
+    def _final(self) -> dict[str, Floats]:
+        tally, edges, centre = self.forward.tallies["final"], self.forward.edges, self.work.mean()
+        deviation = self.work - centre
+        mean = jackknife.mean(deviation, edges)
+        square = jackknife.mean(np.square(deviation, out=deviation), edges)
+        correlator = tally.averages()[:, N_PRIMARIES:]
+        return self._at_stage(tally) | {
+            "work_mean": centre + mean,
+            "work_variance": (square - mean**2) * len(self.work) / (len(self.work) - 1),
+            "correlator": correlator,
+            "effective_mass": observables.effective_mass(correlator),
+        }
+
+    def _scan(self) -> dict[str, Any]:
+        stages = range(1, len(self.flow.actions()))
+        points = [self._at_stage(self.forward.tallies[f"stage {stage}"]) for stage in stages]
+        columns = {name: np.stack([point[name] for point in points], 1) for name in points[0]}
+        return self._couplings(1) | {name: Estimate.of(array) for name, array in columns.items()}
+
+    def _check_drift(self, name: str, samples: Samples, key: str) -> None:
+        sigmas, doubts = verdict.of_thermalisation(samples.tallies["drift"], key)
+        self.diagnostics[f"{name}_sigmas"] = sigmas
+        self.doubts += doubts
+
+    def _add_reverse(self, reverse: Samples) -> None:
+        work, name = reverse.kept["work"], f"{self.prefix}log_z"
+        log_z = self.log_z0 - Tally.of(reverse.edges, work).log_ratio()
+        self.content["reverse_work"], self.jackknives[f"{name}_reverse"] = work, log_z
+        bar = bennett.log_ratio(self.work, work, reverse.edges)
+        self.jackknives[f"{name}_bar"] = self.log_z0 + bar
+        sigmas, doubts = verdict.of_agreement(
+            Estimate.of(self.jackknives[name]), Estimate.of(log_z)
+        )
+        self.diagnostics["reverse_sigmas"] = sigmas
+        self.doubts += doubts
+        self._check_drift("reverse_drift", reverse, "measure.thermalisation")
+
+    def _add_chain(self) -> None:
+        rng = np.random.default_rng(self.job.stream("independence_mh"))
+        acceptance, tau, means = chain.analyse(self.work, self.forward.kept["primaries"], rng)
+        found = {"acceptance": acceptance, "tau_int": tau}
+        found |= observables.scalars(means, self.flow.lattice)
+        self.jackknives |= {f"mh_{name}": array for name, array in found.items()}
+        self.doubts += verdict.of_chain(tau[0], len(self.work))

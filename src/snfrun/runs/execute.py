@@ -1,0 +1,145 @@
+"""One job from start to finish: learn the protocol, train, measure, write."""
+
+import contextlib
+import logging
+import platform
+from collections.abc import Iterator
+from datetime import UTC, datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import snfrun
+from snfrun.flow.protocols import LearnedProtocol
+from snfrun.runs import checks
+from snfrun.runs.analysis import Analysis
+from snfrun.runs.build import build_flow, load_weights
+from snfrun.runs.engine import Engine
+from snfrun.runs.job import Job, shown
+from snfrun.runs.measure import Measurement
+from snfrun.runs.pilot import learn_protocol
+from snfrun.runs.ranks import Ranks
+from snfrun.runs.state import Run
+from snfrun.runs.train import train
+from snfrun.storage.checkpoint import Checkpoint
+from snfrun.storage.files import CHECKPOINT, LOG, RESULTS
+from snfrun.storage.lock import locked
+from snfrun.storage.results import Results, load_results, write_results
+
+log = logging.getLogger(__name__)
+
+
+class _LogFile(logging.FileHandler):
+    def handleError(self, record: logging.LogRecord) -> None:  # noqa: N802
+        """A full disk is reported once, by the checkpoint or result that it stops."""
+
+
+@contextlib.contextmanager
+def _logging_to(path: Path) -> Iterator[None]:
+    handler, logger = _LogFile(path, encoding="utf-8", delay=True), logging.getLogger("snfrun")
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logger.addHandler(handler)
+    try:
+        yield
+    except Exception as error:
+        logger.error("%s", error, extra={"file_only": True})
+        raise
+    finally:
+        logger.removeHandler(handler)
+        with contextlib.suppress(OSError):
+            handler.close()
+
+
+def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
+    """Take the folder. Returns where to start, or None if the job is finished."""
+    job.folder.mkdir(parents=True, exist_ok=True)
+    stack.enter_context(locked(job.folder))
+    stack.enter_context(_logging_to(job.folder / LOG))
+    checkpoint, results = checks.starting_point(job), job.folder / RESULTS
+    if (steps := checkpoint.config["train"]["steps"]) < job.config.train.steps:
+        checkpoint.measurement = {}
+        checkpoint.seconds.pop("measure", None)
+        if results.exists():
+            kept = results.rename(results.with_stem(f"results-{steps}-steps"))
+            log.info("Training further; the earlier results are kept as %s.", kept.name)
+    elif results.exists():
+        log.info("%s is already finished.", shown(job.folder))
+        return None
+    if (job.folder / CHECKPOINT).exists():
+        log.info("Resuming %s after %d training steps.", shown(job.folder), len(checkpoint.history))
+    else:
+        log.info("Run folder: %s", shown(job.folder))
+        if job.config.run:
+            checks.remark_on_source(job)
+    checkpoint.config = job.config.as_dict()
+    return checkpoint
+
+
+def _attributes(run: Run, n_meas: int) -> dict[str, Any]:
+    engine, seconds = run.engine, run.checkpoint.seconds
+    libraries = ("torch", "numpy", "numba", "h5py")
+    return {
+        "command": run.job.command,
+        "finished": datetime.now(UTC).isoformat(),
+        "snfrun_version": snfrun.__version__,
+        "python_version": platform.python_version(),
+        **{f"{name}_version": metadata.version(name) for name in libraries},
+        "backend": engine.backend,
+        "on_torch": ", ".join(engine.on_torch),
+        "device": str(engine.device),
+        "threads": engine.threads,
+        "ranks": run.ranks.size,
+        "seed": run.job.config.seed,
+        "n_meas": n_meas,
+        **{f"{name}_seconds": seconds.get(name, 0.0) for name in ("protocol", "train", "measure")},
+    }
+
+
+def _measure(run: Run) -> None:
+    measurement = Measurement(run)
+    samples = measurement.take()
+    if run.job.config.measure.save_configs or run.checkpoint.seconds["measure"] > 10:
+        run.save()  # writing the results may fail or be interrupted
+
+    def write() -> None:
+        analysis = Analysis(run.job, run.flow, samples)
+        write_results(
+            run.job.folder,
+            config=run.checkpoint.config,
+            attributes=_attributes(run, samples["forward"].total),
+            diagnostics=analysis.diagnostics,
+            history=run.checkpoint.history.numpy(),
+            content=analysis.content,
+            configs=measurement.configs() if run.job.config.measure.save_configs else (),
+        )
+
+    run.ranks.on_first(write)
+    run.checkpoint.measurement = {}
+    run.save()
+
+
+def _carry_out(run: Run) -> None:
+    job, checkpoint = run.job, run.checkpoint
+    run.save()
+    if isinstance(run.flow.protocol, LearnedProtocol) and not checkpoint.protocol:
+        learn_protocol(run, run.flow.protocol)
+    if job.command == "train" and not len(run.flow.weights):
+        log.info("Nothing to train with n_ab=%d: measuring only.", job.config.n_ab)
+    elif job.command == "train" and len(checkpoint.history) < job.config.train.steps:
+        train(run)
+        run.save()
+    _measure(run)
+
+
+def execute(job: Job, ranks: Ranks, received: list[int]) -> Results:
+    """`received` is the list of stop signals so far."""
+    with contextlib.ExitStack() as stack:
+        checks.check_machine(job)
+        checkpoint = ranks.on_first(lambda: _enter(job, stack))
+        if checkpoint is not None:
+            flow = build_flow(job)
+            engine = stack.enter_context(contextlib.closing(Engine(job.config, flow)))
+            if checkpoint.couplings or checkpoint.protocol:
+                load_weights(flow, checkpoint, job.folder / CHECKPOINT)
+            _carry_out(Run(job, flow, engine, checkpoint, ranks, received))
+        return ranks.on_first(lambda: load_results(job.folder))

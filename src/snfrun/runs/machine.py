@@ -1,0 +1,79 @@
+"""What this process may use: CPUs, memory and devices."""
+
+import contextlib
+import math
+import os
+import re
+from pathlib import Path
+
+import torch
+
+from snfrun.errors import InputError
+from snfrun.settings import Config
+
+
+def _number(variable: str) -> int | None:
+    text = os.environ.get(variable, "")
+    return int(text) if text.isdigit() else None
+
+
+def available_cpus() -> int:
+    """By affinity, SLURM, OMP_NUM_THREADS and a container's quota, whichever gives least."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = [cpus // (_number("LOCAL_WORLD_SIZE") or 1)]
+    limits += filter(None, map(_number, ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS")))
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
+        limits.append(math.ceil(quota / period))
+    return max(1, min(limits))
+
+
+def available_bytes() -> int:
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if megabytes := _number("SLURM_MEM_PER_NODE"):
+        limits.append(megabytes * 2**20)
+    with contextlib.suppress(OSError, ValueError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def _obstacle_to_fused(config: Config, on_gpu: bool) -> str | None:
+    if on_gpu:
+        return f"its kernels run on the CPU, and device={config.device} is a GPU"
+    if config.dtype != "float32":
+        return f"its kernels work in float32, not dtype={config.dtype}"
+    if config.compile:
+        return "compile=true applies to the torch backend"
+    if os.environ.get("NUMBA_DISABLE_JIT", "0") != "0":
+        return "NUMBA_DISABLE_JIT is set"
+    return None
+
+
+def check_names(config: Config) -> None:
+    """The part of the choice that does not depend on the machine."""
+    if not re.fullmatch(r"auto|cpu|cuda(:\d+)?", config.device):
+        raise InputError(f"unknown device {config.device!r}. Valid names: auto, cpu, cuda, cuda:N.")
+    obstacle = _obstacle_to_fused(config, config.device.startswith("cuda"))
+    if config.backend == "fused" and obstacle:
+        raise InputError(f"backend=fused cannot run: {obstacle}. Use backend=torch.")
+
+
+def choose(config: Config) -> tuple[torch.device, str, str | None]:
+    """The device, the backend, and the reason if `auto` did not come out as fused."""
+    check_names(config)
+    device, gpus = torch.device("cpu"), torch.cuda.device_count()
+    if config.device.startswith("cuda") or (
+        config.device == "auto" and config.backend != "fused" and gpus
+    ):
+        local_rank = _number("LOCAL_RANK") or _number("SLURM_LOCALID") or 0
+        index = int(config.device.partition(":")[2] or local_rank % max(gpus, 1))
+        if index >= gpus:
+            raise InputError(
+                f"device={config.device} is not there: torch {torch.__version__} sees {gpus} "
+                "CUDA devices. Use device=cpu or device=auto."
+            )
+        device = torch.device("cuda", index)
+    if config.backend != "auto":
+        return device, config.backend, None
+    obstacle = _obstacle_to_fused(config, device.type == "cuda")
+    return device, "torch" if obstacle else "fused", obstacle

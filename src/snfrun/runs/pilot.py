@@ -1,0 +1,44 @@
+"""Learning a protocol from pilot runs of the pure evolution."""
+
+import logging
+
+import numpy as np
+
+from snfrun.backends.program import Trajectories, stream_key
+from snfrun.flow.protocols import LearnedProtocol
+from snfrun.physics.observables import work_of
+from snfrun.runs.sampling import Samples, Summary, sample
+from snfrun.runs.state import Run
+
+log = logging.getLogger(__name__)
+
+
+def _dissipation(run: Run, protocol: LearnedProtocol, key: int) -> np.ndarray:
+    """Each stage's share of Var(w): the covariance of its work with the total."""
+
+    def summarise(chunk: Trajectories) -> Summary:
+        so_far = work_of(chunk.records[-protocol.stages :])
+        steps = np.diff(so_far, axis=0, prepend=0)
+        moments = np.concatenate([steps, steps * chunk.work])
+        return Summary({}, {"moments": (np.zeros_like(chunk.work), moments)})
+
+    samples = Samples(protocol.samples)
+    program = run.engine.program(run.flow.forward_steps(scan=True, affine=False))
+    sample(run, "Protocol pilot", program, key, samples, summarise)
+    means, products = samples.tallies["moments"].averages()[0].reshape(2, -1)
+    return products - means * means.sum()
+
+
+def learn_protocol(run: Run, protocol: LearnedProtocol) -> None:
+    """Keep the best of the protocols tried, the linear one among them."""
+    tried = []
+    with run.phase("protocol"):
+        for number in range(protocol.rounds + 1):
+            dissipation = _dissipation(
+                run, protocol, stream_key(run.job.stream("protocol"), number)
+            )
+            tried.append((dissipation.sum(), protocol.fractions))
+            protocol.even_out(dissipation)
+    variance, protocol.fractions = min(tried, key=lambda pair: pair[0])
+    run.checkpoint.protocol = dict(protocol.state_dict())
+    log.info("Learned protocol: Var(w) = %.4g, against %.4g if linear.", variance, tried[0][0])

@@ -1,0 +1,101 @@
+"""Running many trajectories: in chunks, over threads and ranks, resumably."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from snfrun.backends.program import Batch, Program, Trajectories
+from snfrun.errors import RunError
+from snfrun.runs.progress import progress
+from snfrun.runs.state import Run
+from snfrun.stats.jackknife import Floats, block_edges
+from snfrun.stats.weights import Tally
+
+
+class Summary(NamedTuple):
+    """What to keep of a chunk. Every array has the trajectory as its last axis."""
+
+    kept: dict[str, Floats]
+    tallied: dict[str, tuple[Floats, Floats]]  # work, and the quantities to reweight with it
+
+
+@dataclass
+class Samples:
+    total: int
+    done: int = 0
+    kept: dict[str, Floats] = field(default_factory=dict)
+    tallies: dict[str, Tally] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.edges = block_edges(self.total)
+
+    def add(self, size: int, kept: dict[str, Floats], tallies: dict[str, Tally]) -> None:
+        for name, values in kept.items():
+            if name not in self.kept:
+                self.kept[name] = np.empty((*values.shape[:-1], self.total))
+            self.kept[name][..., self.done : self.done + size] = values
+        for name, tally in tallies.items():
+            if name not in self.tallies:
+                self.tallies[name] = Tally.empty(len(self.edges) - 1, tally.means.shape[1])
+            self.tallies[name].add(tally)
+        self.done += size
+
+    def state(self) -> dict[str, Any]:
+        kept = {name: torch.tensor(values[..., : self.done]) for name, values in self.kept.items()}
+        tallies = {
+            name: [torch.tensor(array) for array in (tally.counts, tally.log_sums, tally.means)]
+            for name, tally in self.tallies.items()
+        }
+        return {"total": self.total, "done": self.done, "kept": kept, "tallies": tallies}
+
+    @classmethod
+    def restore(cls, state: dict[str, Any]) -> "Samples":
+        samples = cls(state["total"])
+        samples.add(state["done"], {name: t.numpy() for name, t in state["kept"].items()}, {})
+        for name, arrays in state["tallies"].items():
+            samples.tallies[name] = Tally(0, *(tensor.numpy().copy() for tensor in arrays))
+        return samples
+
+
+def batches(program: Program, key: int, start: int, total: int, stride: int = 1) -> Iterator[Batch]:
+    size = program.chunk_size()
+    for first in range(start, total, stride * size):
+        yield Batch(key, 0, first, min(size, total - first))
+
+
+def sample(
+    run: Run,
+    title: str,
+    program: Program,
+    key: int,
+    samples: Samples,
+    summarise: Callable[[Trajectories], Summary],
+) -> None:
+    """Fill up `samples`. Chunks are added in order, so threads and ranks change no digit."""
+
+    def run_chunk(batch: Batch) -> Any:
+        trajectories = program.sample(batch)
+        if not (np.isfinite(trajectories.work).all() and np.isfinite(trajectories.records).all()):
+            return RunError(
+                f"the work is not finite in trajectories {batch.first} to "
+                f"{batch.first + batch.size - 1}, and leaving them out would bias the result. "
+                "Train with a lower train.lr, bring the prior closer to the target, or try "
+                "dtype=float64."
+            )
+        kept, tallied = summarise(trajectories)
+        tallies = {name: Tally.of(samples.edges, *of, batch.first) for name, of in tallied.items()}
+        return batch.size, kept, tallies
+
+    start = samples.done + run.ranks.rank * program.chunk_size()
+    mine = run.engine.map(run_chunk, batches(program, key, start, samples.total, run.ranks.size))
+    with progress(title, samples.done, samples.total) as bar:
+        while samples.done < samples.total:
+            for chunk in filter(None, run.ranks.gather(next(mine, None))):
+                if isinstance(chunk, RunError):  # raised here, so that all ranks do
+                    raise chunk
+                samples.add(*chunk)
+            bar(samples.done, "")
+            run.tick()

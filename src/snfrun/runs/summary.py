@@ -1,0 +1,60 @@
+"""The table that a run prints."""
+
+import textwrap
+
+from snfrun.notation import duration, with_error
+from snfrun.runs.job import shown
+from snfrun.storage.results import Results
+
+LABELS = {
+    "free_energy": "a²f",
+    "delta_free_energy": "a²f − a²f₀",
+    "log_z": "ln Z",
+    "delta_log_z": "ln Z/Z₀",
+    "log_z_reverse": "ln Z, reverse",
+    "delta_log_z_reverse": "ln Z/Z₀, reverse",
+    "log_z_bar": "ln Z, BAR",
+    "delta_log_z_bar": "ln Z/Z₀, BAR",
+    "ess": "ESS",
+    "work_mean": "⟨w⟩",
+    "work_variance": "Var w",
+    "phi2": "⟨φ²⟩",
+    "susceptibility": "χ",
+    "mh_acceptance": "MH acceptance",
+    "mh_tau_int": "MH τ_int",
+    "mh_phi2": "MH ⟨φ²⟩",
+}
+
+
+def summary(results: Results) -> str:
+    config, facts, checks = results.config, results.attributes, results.diagnostics
+    lattice, action = config["lattice"], config["action"]
+    coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
+    title = (
+        f"{lattice['ns']}×{lattice['nt']}, κ = {action['kappa']:g}, λ = {action['lam']:g}, "
+        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}, "
+        f"{config['prior']['name']} prior, {facts['n_meas']} samples"
+    )
+    rows = [
+        (label, with_error(estimate.value, estimate.error))
+        for name, label in LABELS.items()
+        if (estimate := results.estimates.get(name))
+    ]
+    evidence = f"Pareto k = {checks['pareto_k']:.2f}, {checks['n_eff']:.0f} effective samples"
+    rows.append(("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})"))
+    rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
+    if target := config["measure"]["target_error"]:
+        remedy = "raise measure.max_n_meas" if results.reliable else "the estimate is unreliable"
+        outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {remedy}"
+        rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
+    mixed = f" ({facts['on_torch']} on torch)" if facts["on_torch"] else ""
+    ranks = f", {facts['ranks']} ranks" if facts["ranks"] > 1 else ""
+    threads = f"{facts['threads']} thread{'s' * (facts['threads'] > 1)}"
+    rows.append(("backend", f"{facts['backend']}{mixed}, {facts['device']}, {threads}{ranks}"))
+    phases = (phase for phase in ("protocol", "train", "measure") if facts[f"{phase}_seconds"])
+    rows.append(("time", ", ".join(f"{p} {duration(facts[f'{p}_seconds'])}" for p in phases)))
+    if config["run"]:
+        rows.append(("flow from", config["run"]))
+    rows.append(("folder", shown(results.path.parent)))
+    width = max(len(label) for label, _ in rows)
+    return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])

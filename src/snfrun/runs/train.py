@@ -1,0 +1,97 @@
+"""Training: Adam on the loss ⟨w⟩, with ReduceLROnPlateau."""
+
+import functools
+
+import numpy as np
+import torch
+
+from snfrun.backends.program import Batch, Program
+from snfrun.errors import RunError
+from snfrun.runs.progress import progress
+from snfrun.runs.state import Run
+from snfrun.stats.jackknife import Floats
+from snfrun.stats.weights import effective_sample_size
+
+RUNAWAY_STEPS = 200
+
+
+def _batch_gradient(run: Run, program: Program, key: int, step: int) -> tuple[Floats, torch.Tensor]:
+    """The work of a whole batch and the gradient of its mean. Ranks share out the chunks."""
+    total, ranks = run.job.config.train.batch_size, run.ranks
+    size = min(program.chunk_size(total), -(-total // ranks.size))
+    starts = range(ranks.rank * size, total, ranks.size * size)
+    batches = (Batch(key, step, first, min(size, total - first)) for first in starts)
+    gradient, works = torch.zeros_like(run.flow.weights, dtype=torch.float64), []
+    for work, part in run.engine.map(program.gradient, batches):
+        gradient += part
+        works.append(work)
+    ranks.add(gradient)
+    work = np.concatenate([work for theirs in ranks.gather(works) for work in theirs])
+    return work, (gradient / total).to(run.flow.weights.dtype)
+
+
+def _diverged(run: Run, step: int, symptom: str) -> RunError:
+    settings = run.job.config.train
+    advice = f"Lower train.lr (now {settings.lr:g}) or raise train.batch_size"
+    if step == 0:
+        advice = "Bring the prior closer to the target"
+    elif settings.gradient == "full":
+        advice += ", or try train.gradient=local"
+    return RunError(f"training diverged at step {step + 1}: {symptom}. {advice}, and start anew.")
+
+
+def _ran_away(history: list[list[float]], volume: int) -> bool:
+    """Whether the loss has stayed far above that of the untrained flow."""
+    if len(history) % RUNAWAY_STEPS:
+        return False
+    first, variance = history[0][:2]
+    return (
+        min(row[0] for row in history[-RUNAWAY_STEPS // 2 :])
+        > first + 3 * variance**0.5 + volume / 10
+    )
+
+
+def train(run: Run) -> None:
+    settings, checkpoint, weights = run.job.config.train, run.checkpoint, run.flow.weights
+    optimizer = torch.optim.Adam([weights], settings.lr)
+    # The loss may be negative, and then a relative threshold takes a flat loss for progress.
+    scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(
+        optimizer,
+        factor=settings.factor,
+        patience=settings.patience,
+        min_lr=settings.min_lr,
+        threshold_mode="abs",
+    )
+    history = checkpoint.history.tolist()
+    if history:
+        optimizer.load_state_dict(checkpoint.optimizer)
+        scheduler.load_state_dict(checkpoint.scheduler)
+
+    def note_progress() -> None:
+        checkpoint.optimizer, checkpoint.scheduler = optimizer.state_dict(), scheduler.state_dict()
+        checkpoint.history = torch.tensor(history, dtype=torch.float64).reshape(-1, 4)
+
+    program = run.engine.program(run.flow.training_steps(), settings.gradient == "local")
+    gradient_at = functools.partial(_batch_gradient, run, program, run.job.stream("training"))
+    with (
+        run.phase("train", note_progress),
+        progress("Training", len(history), settings.steps) as bar,
+    ):
+        for step in range(len(history), settings.steps):
+            work, weights.grad = gradient_at(step)
+            # Adam squares the gradient, and that must stay finite too.
+            if not (np.isfinite(work).all() and weights.grad.square().isfinite().all()):
+                raise _diverged(run, step, "the loss or its gradient is not finite")
+            loss, variance, ess = (
+                float(work.mean()),
+                float(work.var(ddof=1)),
+                effective_sample_size(work),
+            )
+            lr = optimizer.param_groups[0]["lr"]
+            history.append([loss, variance, ess, lr])
+            if _ran_away(history, run.flow.lattice.volume):
+                raise _diverged(run, step, f"the loss rose from {history[0][0]:.4g} to {loss:.4g}")
+            optimizer.step()
+            scheduler.step(loss)
+            bar(step + 1, f"loss {loss:.4f}, variance {variance:.3g}, ESS {ess:.3f}, lr {lr:.2g}")
+            run.tick()

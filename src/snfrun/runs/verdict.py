@@ -1,0 +1,57 @@
+"""Whether a result can be trusted. Each check gives its doubts as advice to the user."""
+
+import math
+
+import numpy as np
+
+from snfrun.stats.chain import BLOCK_IN_TAU, MIN_BLOCKS
+from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.pareto import pareto_k
+from snfrun.stats.weights import Tally
+
+# Above k = 0.5 the weights have no variance, and from about 0.7 error bars fail badly. The limit
+# lies between the two because k̂ scatters.
+MAX_PARETO_K = 0.6
+MIN_EFFECTIVE_SAMPLES = 100
+MAX_SIGMAS = 4.0
+
+LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or try prior=free_field."
+
+
+def of_weights(work: Floats, ess: float) -> tuple[dict[str, float], list[str]]:
+    k, effective, doubts = pareto_k(work), ess * len(work), []
+    if k > MAX_PARETO_K:
+        doubts.append(
+            f"A few weights dominate (Pareto k = {k:.2f}, limit {MAX_PARETO_K}), so the values "
+            f"may be off by far more than their errors. {LONGER_FLOW}"
+        )
+    if effective < MIN_EFFECTIVE_SAMPLES:
+        doubts.append(
+            f"Only {effective:.0f} samples count, and {MIN_EFFECTIVE_SAMPLES} are needed. "
+            "Raise measure.n_meas or n_sb."
+        )
+    return {"pareto_k": k, "n_eff": effective}, doubts
+
+
+def of_thermalisation(drift: Tally, key: str) -> tuple[float, list[str]]:
+    """In equilibrium no observable changes over the second half of the chains."""
+    change = Estimate.of(drift.averages())
+    sigmas = float(np.max(np.abs(change.value) / np.maximum(change.error, 1e-300)))
+    if sigmas <= MAX_SIGMAS:
+        return sigmas, []
+    return sigmas, [f"The Markov chains still drift, by {sigmas:.0f}σ. Double {key}."]
+
+
+def of_agreement(forward: Estimate, reverse: Estimate) -> tuple[float, list[str]]:
+    sigmas = abs(forward.value - reverse.value) / max(
+        math.hypot(forward.error, reverse.error), 1e-9
+    )
+    if sigmas <= MAX_SIGMAS:
+        return sigmas, []
+    return sigmas, [f"Forward and reverse disagree by {sigmas:.1f}σ. {LONGER_FLOW}"]
+
+
+def of_chain(tau: float, steps: int) -> list[str]:
+    if steps >= MIN_BLOCKS * BLOCK_IN_TAU * tau / 5:
+        return []
+    return [f"The Metropolis–Hastings chain is too short for τ = {tau:.1f}. Raise measure.n_meas."]

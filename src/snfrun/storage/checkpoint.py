@@ -1,0 +1,60 @@
+"""checkpoint.pt: all that a run needs to go on. It holds only tensors and plain values.
+
+Random streams are counter-based, so the step and the count of trajectories are their state.
+"""
+
+import zipfile
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from snfrun.errors import InputError
+from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, check_version, replacing
+
+
+@dataclass
+class Checkpoint:
+    command: str
+    config: dict[str, Any]
+    couplings: dict[str, torch.Tensor] = field(default_factory=dict)
+    protocol: dict[str, torch.Tensor] = field(default_factory=dict)  # empty until it is learned
+    optimizer: dict[str, Any] = field(default_factory=dict)
+    scheduler: dict[str, Any] = field(default_factory=dict)
+    history: torch.Tensor = field(default_factory=lambda: torch.empty(0, 4, dtype=torch.float64))
+    measurement: dict[str, Any] = field(default_factory=dict)  # empty once the results are written
+    seconds: dict[str, float] = field(default_factory=dict)
+
+
+def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
+    with replacing(folder / CHECKPOINT) as file:
+        torch.save({"format_version": FORMAT_VERSION, **vars(checkpoint)}, file)
+
+
+def load_checkpoint(folder: Path) -> Checkpoint:
+    path = folder / CHECKPOINT
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip() is not None:  # torch does not look at the checksums
+                raise zipfile.BadZipFile
+    except FileNotFoundError:
+        raise InputError(f"{path} does not exist: {folder} holds no run.") from None
+    except PermissionError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}.") from None
+    except Exception:
+        raise InputError(f"{path} is truncated, damaged or not a checkpoint.") from None
+    try:
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception:
+        raise InputError(
+            f"{path} was not written by snfrun: it holds more than tensors and plain values. "
+            "Nothing in it was run."
+        ) from None
+    check_version(path, content.pop("format_version", None) if isinstance(content, dict) else None)
+    blank = vars(Checkpoint("", {}))
+    if content.keys() != blank.keys() or not all(
+        isinstance(content[name], type(value)) for name, value in blank.items()
+    ):
+        raise InputError(f"{path} was not written by snfrun: its entries are not a checkpoint's.")
+    return Checkpoint(**content)
