@@ -1,5 +1,5 @@
 """CPU kernels in numba. They work on raw buffers and know nothing of torch.
 
-A *tile* is LANES trajectories side by side: one SIMD vector per lattice site. `machine.run`
+A *tile* is LANES trajectories side by side: one SIMD vector per lattice site. `machine`
 takes a tile through a whole list of instructions, and back for the gradient, while it is in cache.
 """

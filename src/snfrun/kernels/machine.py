@@ -119,7 +119,7 @@ def _run(
             tape = advance(phi, SCRATCH_FIELDS * volume + code[i, TAPE])
             active, frozen, inverse = table[parity], table[1 - parity], code[i, INVERSE] == 1
             if op == DRAW:
-                random.draw(normal, uniform, volume, key, first + row, count, step)
+                random.draw(normal, volume, key, first + row, count, step)
             elif op == GAUSSIAN:
                 priors.rescale(phi, normal, volume, constants[at])
             elif op == UNIFORM:

@@ -1,6 +1,6 @@
 """Counter-based random numbers: Philox4x32-10 (Salmon et al., SC11) and Box–Muller.
 
-The counter is (trajectory, pair of sites, draw, step), so a number depends on what it is for,
+The counter is (trajectory, position in the draw, draw, step), so a number depends on what it is for,
 and not on the thread, chunk or rank that asks for it.
 """
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from snfrun.kernels.elementary import log, sin_cos
 from snfrun.kernels.jit import inline, kernel
-from snfrun.kernels.simd import Field, Vec, convert, full, lane_index, reinterpret, sqrt
+from snfrun.kernels.simd import Field, Vec, advance, convert, full, lane_index, reinterpret, sqrt
 
 _LOW = 0xFFFFFFFF
 
@@ -33,37 +33,35 @@ def philox(c: tuple[Vec, ...], key: tuple[int, int]) -> tuple[Vec, ...]:
 
 
 @inline
-def _unit_interval(word: Vec) -> Vec:
-    """Uniform in (0, 1], from the upper 31 bits."""
-    return convert(word >> 1, np.float32) * 2.0**-31 + 2.0**-32
+def _unit_interval(word: Vec, bits: int) -> Vec:
+    """Uniform in (0, 1], from the upper bits."""
+    return convert(word >> (32 - bits), np.float32) * (1 / (1 << bits)) + 0.5 / (1 << bits)
 
 
 @kernel
 def draw(
-    normal: Field,
-    uniform: Field,
-    volume: int,
-    key: tuple[int, int],
-    first: int,
-    number: int,
-    step: int,
+    noise: Field, volume: int, key: tuple[int, int], first: int, number: int, step: int
 ) -> None:
-    """One normal and one uniform number per site, for the tile that starts at `first`."""
-    trajectory = lane_index() + first
-    for x in range(0, volume, 2):
-        counter = (
-            trajectory,
-            full(x // 2, np.uint64),
-            full(number, np.uint64),
-            full(step, np.uint64),
-        )
-        a, b, c, d = philox(counter, key)
-        normal[x], normal[x + 1] = reinterpret(a, np.float32), reinterpret(b, np.float32)
-        uniform[x], uniform[x + 1] = _unit_interval(c), _unit_interval(d)
-    for x in range(0, volume, 2):
-        a, b = reinterpret(normal[x], np.int32), reinterpret(normal[x + 1], np.int32)
-        radius = sqrt(-2 * log(_unit_interval(a)))
+    """A field of normal and one of uniform numbers, for the tile that starts at `first`.
+
+    Three words serve two sites: 31 bits for the radius, 17 for the angle, and 24, all that a
+    float32 holds, for each uniform number. Short loops keep the CPU's pipelines full.
+    """
+    half, trajectory = volume // 2, lane_index() + first
+    for i in range((3 * half + 3) // 4):
+        counter = (trajectory, full(i, np.uint64), full(number, np.uint64), full(step, np.uint64))
+        words = philox(counter, key)
+        for j in range(4):
+            noise[4 * i + j] = reinterpret(words[j], np.float32)
+    for k in range(half):
+        noise[3 * half + k] = log(_unit_interval(reinterpret(noise[k], np.int32), 31))
+    for k in range(half):
+        at = advance(noise, k)
+        a, b = reinterpret(at[0], np.int32), reinterpret(at[half], np.int32)
+        c = reinterpret(at[2 * half], np.int32)
         # The angle covers half the circle; the bit that the radius left over picks the half.
-        radius = reinterpret(reinterpret(radius, np.int32) ^ (a << 31), np.float32)
-        sin, cos = sin_cos(convert(b, np.float32) * (math.pi * 2.0**-32))
-        normal[x], normal[x + 1] = radius * cos, radius * sin
+        radius = reinterpret(reinterpret(sqrt(-2 * at[3 * half]), np.int32) ^ (a << 31), np.float32)
+        angle = convert((b << 24) ^ ((c & 0xFF) << 16), np.float32)
+        sin, cos = sin_cos(angle * (math.pi * 2.0**-32) + math.pi * 2.0**-17)
+        at[0], at[half] = radius * cos, radius * sin
+        at[2 * half], at[3 * half] = _unit_interval(b, 24), _unit_interval(c, 24)

@@ -132,6 +132,16 @@ def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
+def any_lane(_: Any, condition: Any) -> Any:
+    bits = ir.IntType(LANES)
+    return types.boolean(
+        condition
+    ), lambda context, builder, signature, args: builder.icmp_unsigned(
+        "!=", builder.bitcast(args[0], bits), bits(0)
+    )
+
+
+@intrinsic
 def full(_: Any, value: Any, dtype: Any) -> Any:
     """The same scalar in every lane."""
     vector = Vector(dtype.instance_type)

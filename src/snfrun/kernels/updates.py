@@ -2,7 +2,7 @@
 
 from snfrun.kernels.elementary import exp
 from snfrun.kernels.jit import kernel
-from snfrun.kernels.simd import Array, Field, where
+from snfrun.kernels.simd import Array, Field, any_lane, where
 from snfrun.kernels.sites import CENTRE, add_to_neighbours, neighbour_sum
 
 
@@ -16,7 +16,13 @@ def heatbath(
         new = pull * neighbour_sum(phi, sites[k]) + width * normal[x]
         excess = new * new - centre
         tape[k] = old = phi[x]
-        phi[x] = where(uniform[x] <= exp(-lam * excess * excess), new, old)
+        # 1 − c ≤ e^{−c} ≤ 1 − c + c²/2 settles most decisions without the exponential.
+        cost = lam * excess * excess
+        margin = uniform[x] - 1 + cost
+        in_doubt = margin * (cost * cost - 2 * margin) > 0
+        if any_lane(in_doubt):
+            margin = where(in_doubt, uniform[x] - exp(0 - cost), margin)
+        phi[x] = where(margin <= 0, new, old)
 
 
 @kernel

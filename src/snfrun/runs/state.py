@@ -48,7 +48,7 @@ class Run:
         self._saved_at = time.monotonic()
 
     def tick(self) -> None:
-        """Between two pieces of work: checkpoint if it is time, and stop if any rank was told to."""
+        """Between two pieces of work: checkpoint if it is time; stop if any rank was told to."""
         due = time.monotonic() - self._saved_at >= self.job.config.checkpoint_seconds
         votes = self.ranks.gather((self.signals[0] if self.signals else 0, due))
         number = max(number for number, _ in votes)
