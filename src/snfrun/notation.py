@@ -1,6 +1,26 @@
-"""Numbers as physicists write them."""
+"""Numbers and names as physicists write them."""
 
 import math
+from typing import Any
+
+LABELS = {
+    "free_energy": "a²f",
+    "delta_free_energy": "a²f − a²f₀",
+    "log_z": "ln Z",
+    "delta_log_z": "ln Z/Z₀",
+    "log_z_reverse": "ln Z, reverse",
+    "delta_log_z_reverse": "ln Z/Z₀, reverse",
+    "log_z_bar": "ln Z, BAR",
+    "delta_log_z_bar": "ln Z/Z₀, BAR",
+    "ess": "ESS",
+    "work_mean": "⟨w⟩",
+    "work_variance": "Var w",
+    "phi2": "⟨φ²⟩",
+    "susceptibility": "χ",
+    "mh_acceptance": "MH acceptance",
+    "mh_tau_int": "MH τ_int",
+    "mh_phi2": "MH ⟨φ²⟩",
+}
 
 
 def with_error(value: float, error: float) -> str:
@@ -21,3 +41,13 @@ def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def describe_run(config: dict[str, Any]) -> str:
+    lattice, action = config["lattice"], config["action"]
+    coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
+    return (
+        f"{lattice['ns']}×{lattice['nt']}, κ = {action['kappa']:g}, λ = {action['lam']:g}, "
+        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}, "
+        f"{config['prior']['name']} prior"
+    )
