@@ -31,7 +31,8 @@ def torch_noise(flow: Flow, batch: Batch) -> Noise:
     generator = torch.Generator(like.device)
     generator.manual_seed((stream_key(batch.key, batch.step) + batch.first) % 2**63)
     options: dict[str, Any] = {"generator": generator, "device": like.device, "dtype": like.dtype}
-    return lambda number: (torch.randn(shape, **options), torch.rand(shape, **options))
+    # In (0, 1]: a uniform number of exactly 0 would accept any proposal.
+    return lambda number: (torch.randn(shape, **options), 1 - torch.rand(shape, **options))
 
 
 class TorchProgram:

@@ -34,7 +34,7 @@ _per_thread = threading.local()
 def _scratch(size: int) -> Array:
     if len(getattr(_per_thread, "scratch", ())) < size:
         _per_thread.scratch = aligned_zeros((size,), np.float32)
-    return _per_thread.scratch[:size]  # type: ignore[no-any-return]
+    return _per_thread.scratch[:size]
 
 
 def _padded(values: Any, size: int, dtype: type) -> Array:

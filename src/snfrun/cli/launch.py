@@ -5,6 +5,7 @@ import contextlib
 import logging
 import os
 import re
+import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -109,11 +110,20 @@ def _run_sweep(planned: Plan) -> list[int]:
     return task.statuses
 
 
+def _run(planned: Plan, request: Request, rank: int) -> list[int]:
+    if rank > 0:
+        return [run_job(entry.job) for entry in planned.jobs]
+    if planned.sweep_folder is None or request.shard:
+        return _run_singly(planned)
+    return _run_sweep(planned)
+
+
 def launch(command: str, arguments: Sequence[str]) -> int:
     options, showing = _parse(command, arguments)
-    sources.install(options.config_dir)
+    sources.install(options.config_dir, options.overrides)
     plugins.load(options.plugin)
     register_resolvers()
+    group = ranks.join()
     request = Request(
         command,
         options.overrides,
@@ -121,25 +131,34 @@ def launch(command: str, arguments: Sequence[str]) -> int:
         options.multirun,
         tuple(options.plugin),
         options.shard,
+        group.size,
     )
     if showing:
         job, primary, given = plan(request, check=False).jobs[0]
         _call_hydra(Task([job], local=True), primary, [*showing, *given])
         return 0
+    if any(other != request for other in group.gather(request)):
+        raise InputError(
+            "the tasks of one srun or torchrun share one run, but their arguments differ. "
+            "For separate runs use an array job."
+        )
 
-    group = ranks.join()
     planned = group.on_first(lambda: plan(request))
     try:
-        if group.rank > 0:
-            statuses = [run_job(entry.job) for entry in planned.jobs]
-        elif planned.sweep_folder is None or options.shard:
-            statuses = _run_singly(planned)
-        else:
-            statuses = _run_sweep(planned)
+        statuses = _run(planned, request, group.rank)
     except InterruptedRunError as stop:
         return 128 + stop.number
     except SystemExit as stop:
+        if planned.sweep_folder:
+            kept = [word for word in arguments if "hydra.sweep.dir=" not in word]
+            again = shlex.join(
+                ["snfrun", command, *kept, f"hydra.sweep.dir={planned.sweep_folder}"]
+            )
+            log.error("Or, to go on with the whole sweep:\n  %s", again)
         return int(stop.code or 0)
+    except OSError as error:  # from Hydra's own files
+        log.error("snfrun: cannot write %s: %s.", error.filename or "a run folder", error.strerror)
+        return FAILED
     failures = [status for status in statuses if status]
     if failures and len(statuses) > 1:
         log.error("snfrun: %d of %d jobs failed.", len(failures), len(statuses))

@@ -1,8 +1,10 @@
 """Running a checked job, here or on a cluster node, and turning its fate into an exit status."""
 
 import logging
+import signal
 from dataclasses import dataclass, field
 
+import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
@@ -25,19 +27,24 @@ class JobError(RuntimeError):
 
 def run_job(job: Job) -> int:
     """The exit status. Raises `InterruptedRunError` if a signal came."""
+    group = ranks.join()
     with signals.deferred() as received:
         try:
             plugins.load(job.plugins)
-            group = ranks.join()
             results = execute(job, group, received)
         except signals.InterruptedRunError as stop:
             log.error("snfrun: %s Resume with:\n  %s", stop, job.resume_command())
+            if signal.SIGUSR2 in received:  # preemption sends SIGTERM first
+                stop.number = signal.SIGUSR2
             raise
-        except (InputError, RunError, OSError, MemoryError) as error:
-            log.error("snfrun: %s (in %s)", str(error) or "out of memory", shown(job.folder))
+        except (InputError, RunError) as error:
+            log.error("snfrun: %s (in %s)", error, shown(job.folder))
             return REFUSED if isinstance(error, InputError) else FAILED
-        except Exception:
-            log.critical("snfrun: the job in %s failed.", shown(job.folder), exc_info=True)
+        except Exception as error:
+            bug = not isinstance(error, OSError | MemoryError)
+            log.critical("snfrun: the job in %s failed: %r", shown(job.folder), error, exc_info=bug)
+            if group.size > 1:  # the other ranks do not know: going on would mix two jobs
+                raise SystemExit(FAILED) from None
             return FAILED
         if group.rank == 0:
             print(summary(results), flush=True)
@@ -60,13 +67,15 @@ class Task:
         if not self.local:
             prepare_streams()
         job = self.jobs[HydraConfig.get().job.num if len(self.jobs) > 1 else 0]
+        if (record := job.folder / ".hydra/config.yaml").exists():  # Hydra's lacks what run= adds
+            record.write_text(yaml.safe_dump(job.config.as_dict(), sort_keys=False))
         try:
             status = run_job(job)
         except signals.InterruptedRunError as stop:
-            if self.local:  # only SystemExit gets past Hydra, to end a sweep
-                raise SystemExit(128 + stop.number) from None
-            signals.requeue_if_warned(stop)
-            status = 128 + stop.number
+            if not self.local:
+                signals.requeue_if_warned(stop)
+            # Only SystemExit gets past Hydra to end a sweep, and leaves submitit with no result.
+            raise SystemExit(128 + stop.number) from None
         self.statuses.append(status)
         if status and not self.local:
             raise JobError(status, f"the job in {job.folder} ended with status {status}")

@@ -15,4 +15,4 @@ BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.paren
 
 
 def built_in_options(group: str) -> list[str]:
-    return sorted(path.stem for path in (BUILT_IN / group).glob("*.yaml"))
+    return sorted(path.stem for path in (BUILT_IN / group).glob("[!_]*.yaml"))

@@ -39,6 +39,7 @@ class Request:
     multirun: bool = False
     plugins: tuple[str, ...] = ()
     shard: tuple[int, int] | None = None
+    ranks: int = 1
 
 
 class PlannedJob(NamedTuple):
@@ -81,13 +82,14 @@ def _with_flow(job: Job, given: Sequence[str]) -> Job:
     """`measure` without run= takes the newest finished run of its flow."""
     if job.command != "measure" or job.config.run or not job.config.n_ab:
         return job
+    asked = {key for key in map(_key, given) if key.partition(".")[0] == "train"}
     if (job.folder / CHECKPOINT).exists():
         stored = load_checkpoint(job.folder).config
         run = stored.get("run")
     else:
-        asked = {key for key in map(_key, given) if key.partition(".")[0] == "train"}
         run, stored = find_flow(job.config, asked)
-    train = values.convert("train", job.config.as_dict()["train"] | stored["train"], TrainConfig)
+    taken = {k: v for k, v in stored["train"].items() if not asked & {"train", f"train.{k}"}}
+    train = values.convert("train", job.config.as_dict()["train"] | taken, TrainConfig)
     return replace(job, config=replace(job.config, run=run and str(run), train=train))
 
 
@@ -128,7 +130,7 @@ def _check(planned: PlannedJob, local: bool, mine: bool) -> PlannedJob:
         checks.check_machine(job)
     checks.check_flow(job)
     if mine:
-        check_writable(job.folder)
+        check_writable(job.folder, "hydra.run.dir= or, for a sweep, hydra.sweep.dir=")
         lock.check_free(job.folder)
         job = _with_flow(job, planned.overrides)
         checks.starting_point(job)
@@ -147,6 +149,19 @@ def _is_local(master: DictConfig, multirun: bool) -> bool:
     return local
 
 
+def _check_mode(request: Request, given: list[str], multirun: bool, local: bool) -> None:
+    """Refuse what Hydra would pass over in silence."""
+    used, unused = overrides.FOLDER_KEYS[:: -1 if multirun else 1]
+    if unused in map(_key, given):
+        raise InputError(
+            f"{unused} does nothing {'in' if multirun else 'outside'} a sweep (-m): use {used}."
+        )
+    if request.shard and not (multirun and local):
+        raise InputError("--shard picks jobs of a sweep to run here: it needs -m, and no launcher.")
+    if request.ranks > 1 and not local:
+        raise InputError("start a hydra/launcher from one process, not under srun or torchrun.")
+
+
 def _expand(request: Request) -> Plan:
     parser = OverridesParser.create(GlobalHydra.instance().config_loader())
     # As in Hydra, the last of two overrides of a key wins.
@@ -157,6 +172,7 @@ def _expand(request: Request) -> Plan:
     )
     multirun = request.multirun or master.hydra.mode == RunMode.MULTIRUN
     local = _is_local(master, multirun)
+    _check_mode(request, given, multirun, local)
     for override in parsed:
         if override.is_sweep_override() and (not multirun or override.is_hydra_override()):
             raise overrides.refuse_sweep(override)

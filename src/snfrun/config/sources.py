@@ -23,14 +23,21 @@ PRIMARY = "config"
 
 
 def _select_groups(content: dict[Any, Any]) -> None:
-    """In an experiment, `coupling: mlp` means what `coupling=mlp` does on the command line."""
+    """In an experiment, `coupling: mlp` and `coupling: {name: mlp}` choose from the group, as
+    `coupling=mlp` does. So the command line can choose otherwise."""
     for group in SECTIONS:
-        if isinstance(content.get(group), str) and content[group].isidentifier():
-            content.setdefault("defaults", []).append({f"override /{group}": content.pop(group)})
+        section = content.get(group)
+        named = isinstance(section, dict) and group != "train"
+        name = section.get("name") if named else section  # type: ignore[union-attr]
+        if isinstance(name, str) and name.isidentifier():
+            content.setdefault("defaults", []).append({f"override /{group}": name})
+            del (content[group] if named else content)["name" if named else group]
 
 
 class YamlSource(ConfigSource):
     """A folder of .yaml and .yml files. Only snfrun's own folder supplies the primary config."""
+
+    budget_given: ClassVar[bool] = False  # train=NAME replaces an experiment's own budget
 
     @staticmethod
     def scheme() -> str:
@@ -52,6 +59,8 @@ class YamlSource(ConfigSource):
         if config_path.partition("/")[0] in GLOBAL_GROUPS:
             package = "_global_"
             _select_groups(content)
+            if self.budget_given:
+                content.pop("train", None)
         try:
             config = OmegaConf.create(content)
         except OmegaConfBaseException as error:
@@ -85,8 +94,9 @@ class SearchPath(SearchPathPlugin):
             search_path.append("snfrun", f"{YamlSource.scheme()}://{folder}")
 
 
-def install(config_dirs: Sequence[str]) -> None:
+def install(config_dirs: Sequence[str], overrides: Sequence[str]) -> None:
     """Search `--config-dir`, then ./conf, then snfrun's own files."""
+    YamlSource.budget_given = any(word.lstrip("+").startswith("train=") for word in overrides)
     folders = [Path(folder).expanduser().resolve() for folder in config_dirs]
     for folder in folders:
         if not folder.is_dir():
@@ -96,6 +106,9 @@ def install(config_dirs: Sequence[str]) -> None:
     ours = (BUILT_IN / f"{PRIMARY}.yaml").read_bytes()
     for path in (folder / f"{PRIMARY}.yaml" for folder in folders):
         if path.is_file() and path.read_bytes() != ours:
-            log.warning("%s is not read: put your settings in experiment/NAME.yaml.", path)
+            problem = f"{path} is not read: put your settings in experiment/NAME.yaml."
+            if path.parent in folders[: len(config_dirs)]:
+                raise InputError(problem)
+            log.warning("%s", problem)
     Plugins.instance().register(YamlSource)
     Plugins.instance().register(SearchPath)

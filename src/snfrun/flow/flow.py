@@ -10,6 +10,7 @@ to the work, and ln Z = ln Z₀ + ln⟨e^{−w}⟩ (Caselle et al., JHEP 07 (202
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import cast
 
 import torch
 from torch import nn
@@ -75,7 +76,7 @@ class Flow(nn.Module):
         for i in range(1, n + 1):
             before, after = actions[i - 1], actions[i]
             first, last = (2 * -(-j * n_ab // n) for j in (i - 1, i))  # 2⌈j n_ab / n⌉
-            layers = [Transform(layer) for layer in self.couplings[first:last]]
+            layers = [Transform(cast(Coupling, layer)) for layer in self.couplings[first:last]]
             if layers:
                 stages.append([Work(ZERO.plus(before, -1)), *layers, Work(after)])
             else:

@@ -104,4 +104,5 @@ class FreeFieldPrior(Prior):
             self.register_buffer(name, torch.tensor(hartley), persistent=False)
 
     def sample(self, normal: Tensor) -> Tensor:
-        return self.space @ (self.widths * normal) @ self.time
+        modes = (self.widths * normal).double()  # a GPU may round float32 products to 10 bits
+        return (self.space.double() @ modes @ self.time.double()).to(normal.dtype)

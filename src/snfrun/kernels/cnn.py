@@ -38,6 +38,11 @@ def _taps(weights: Array, index: int) -> tuple[tuple[float, ...], tuple[float, .
 
 
 @inline
+def _convolve(taps: tuple[tuple[float, ...], ...], field: Field, near: Array) -> Vec:
+    return dot(taps[0], cross(field, near)) + dot(taps[1], diagonal(field, near))
+
+
+@inline
 def _add_taps(out: Array, first: int, sums: tuple[Vec, ...]) -> None:
     for i in range(len(sums)):
         out[first + 2 * i] += lane_sum(sums[i])
@@ -50,20 +55,22 @@ def forward(
     """Transform φ in place and return ln|det J|."""
     half = len(active)
     old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
-    for net in range(nets):
-        hidden, out = advance(tape, 2 * half * net), advance(t, half * net)
-        w_cross, w_diagonal = _taps(weights, net)
-        for k in range(half):
-            hidden[active[k, CENTRE]] = dot(w_cross, cross(phi, active[k]))
-            hidden[frozen[k, CENTRE]] = dot(w_diagonal, diagonal(phi, frozen[k]))
-        for x in range(2 * half):
-            hidden[x] = tanh(hidden[x])
-        w_cross, w_diagonal = _taps(weights, nets + net)
-        for k in range(half):
-            near = active[k]
-            out[k] = dot(w_cross, cross(hidden, near)) + dot(w_diagonal, diagonal(hidden, near))
-        for k in range(half):
-            out[k] = tanh(out[k])
+    hidden_t, hidden_s = tape, advance(tape, 2 * half)
+    # The networks share their loads. An additive layer convolves t twice, and ignores the copy.
+    (t_cross, t_diagonal), (s_cross, s_diagonal) = _taps(weights, 0), _taps(weights, nets - 1)
+    for k in range(half):
+        x, four = active[k, CENTRE], cross(phi, active[k])
+        hidden_t[x], hidden_s[x] = dot(t_cross, four), dot(s_cross, four)
+    for k in range(half):
+        x, five = frozen[k, CENTRE], diagonal(phi, frozen[k])
+        hidden_t[x], hidden_s[x] = dot(t_diagonal, five), dot(s_diagonal, five)
+    for x in range(2 * half * nets):  # the map of s follows that of t
+        hidden_t[x] = tanh(hidden_t[x])
+    t_taps, s_taps = _taps(weights, nets), _taps(weights, 2 * nets - 1)
+    for k in range(half):
+        t[k], s[k] = _convolve(t_taps, hidden_t, active[k]), _convolve(s_taps, hidden_s, active[k])
+    for k in range(half * nets):
+        t[k] = tanh(t[k])
 
     zero, log_det = full(0, np.float32), full(0, np.float64)
     for start in range(0, half, RUN):

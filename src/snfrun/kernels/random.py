@@ -1,6 +1,6 @@
 """Counter-based random numbers: Philox4x32-10 (Salmon et al., SC11) and Box–Muller.
 
-The counter is (trajectory, position in the draw, draw, step), so a number depends on what it is for,
+The counter is (trajectory, position, draw, step), so a number depends on what it is for,
 and not on the thread, chunk or rank that asks for it.
 """
 

@@ -1,5 +1,6 @@
 """From the samples of a measurement to the content of its result file."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class Analysis:
         estimates = {name: Estimate.of(array) for name, array in self.jackknives.items()}
         name = f"{self.prefix}free_energy"
         spread = jackknife.error_of_error(self.jackknives[name])
-        estimates[name] = Estimate(**vars(estimates[name]) | {"error_of_error": spread})
+        estimates[name] = replace(estimates[name], error_of_error=spread)
         self.content["estimates"] = estimates
         self.diagnostics |= {"reliable": not self.doubts, "advice": "\n".join(self.doubts)}
         if settings.target_error:
@@ -88,14 +89,19 @@ class Analysis:
 
     def _add_reverse(self, reverse: Samples) -> None:
         work, name = reverse.kept["work"], f"{self.prefix}log_z"
-        log_z = self.log_z0 - Tally.of(reverse.edges, work).log_ratio()
-        self.content["reverse_work"], self.jackknives[f"{name}_reverse"] = work, log_z
-        bar = bennett.log_ratio(self.work, work, reverse.edges)
-        self.jackknives[f"{name}_bar"] = self.log_z0 + bar
-        sigmas, doubts = verdict.of_agreement(
-            Estimate.of(self.jackknives[name]), Estimate.of(log_z)
-        )
-        self.diagnostics["reverse_sigmas"] = sigmas
+        tally = Tally.of(reverse.edges, work)
+        found = {
+            f"{name}_reverse": self.log_z0 - tally.log_ratio(),
+            f"{name}_bar": self.log_z0 + bennett.log_ratio(self.work, work, reverse.edges),
+        }
+        self.content["reverse_work"] = work
+        self.jackknives |= found
+        # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
+        evidence, heavy = verdict.of_weights(work, tally.ess()[0])
+        forward = Estimate.of(self.jackknives[name])
+        sigmas, doubts = max(verdict.of_agreement(forward, Estimate.of(j)) for j in found.values())
+        self.diagnostics |= {"reverse_pareto_k": evidence["pareto_k"], "reverse_sigmas": sigmas}
+        self.diagnostics["reverse_reliable"] = not heavy
         self.doubts += doubts
         self._check_drift("reverse_drift", reverse, "measure.thermalisation")
 

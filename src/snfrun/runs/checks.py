@@ -47,13 +47,23 @@ def _memory_needs(job: Job) -> dict[str, float]:
     }
 
 
-def check_machine(job: Job) -> None:
-    machine.choose(job.config)
+def check_machine(job: Job) -> str | None:
+    """Returns the identity of the GPU that the job will use, if any."""
+    device = machine.choose(job.config)[0]
     needs, limit = _memory_needs(job), machine.available_bytes()
     if sum(needs.values()) > limit:
         raise InputError(
             f"this run needs about {sum(needs.values()) / 1e9:.3g} GB of memory, and the limit "
             f"here is {limit / 1e9:.3g} GB. Most of it is for {max(needs, key=needs.__getitem__)}."
+        )
+    return str(torch.cuda.get_device_properties(device).uuid) if device.type == "cuda" else None
+
+
+def check_devices(gpus: list[str | None]) -> None:
+    """`gpus` has an entry for each rank."""
+    if any(gpus) and (found := len(set(filter(None, gpus)))) < len(gpus):
+        raise InputError(
+            f"{len(gpus)} ranks would share {found} GPUs. Start one task a GPU, or use device=cpu."
         )
 
 

@@ -120,6 +120,14 @@ def _measure(run: Run) -> None:
 
 def _carry_out(run: Run) -> None:
     job, checkpoint = run.job, run.checkpoint
+    before, checkpoint.backend = (
+        checkpoint.backend,
+        f"{run.engine.backend}, {run.engine.device.type}",
+    )
+    if before not in ("", checkpoint.backend):
+        log.warning("The run began on %s. The random numbers differ from here on.", before)
+        if job.config.measure.save_configs:  # its fields could not be drawn again
+            checkpoint.measurement = {}
     run.save()
     if isinstance(run.flow.protocol, LearnedProtocol) and not checkpoint.protocol:
         learn_protocol(run, run.flow.protocol)
@@ -134,7 +142,7 @@ def _carry_out(run: Run) -> None:
 def execute(job: Job, ranks: Ranks, received: list[int]) -> Results:
     """`received` is the list of stop signals so far."""
     with contextlib.ExitStack() as stack:
-        checks.check_machine(job)
+        checks.check_devices(ranks.on_all(lambda: checks.check_machine(job)))
         checkpoint = ranks.on_first(lambda: _enter(job, stack))
         if checkpoint is not None:
             flow = build_flow(job)

@@ -13,7 +13,7 @@ from snfrun.physics import observables
 from snfrun.physics.action import Action
 from snfrun.physics.lattice import Lattice
 from snfrun.runs import verdict
-from snfrun.runs.sampling import Samples, Summary, batches, sample
+from snfrun.runs.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.runs.signals import InterruptedRunError
 from snfrun.runs.state import Run
 from snfrun.stats.jackknife import Estimate, Floats
@@ -35,8 +35,7 @@ class Measurement:
         self.run, self.flow, self.settings = run, run.flow, run.job.config.measure
         self.actions = self.flow.actions()
         self.program = run.engine.program(self.flow.forward_steps(self.settings.scan))
-        stored, run.checkpoint.measurement = run.checkpoint.measurement, {}
-        self.samples = {name: Samples.restore(state) for name, state in stored.items()}
+        self.samples: dict[str, Samples] = {}
 
     def _forward_summary(self, chunk: Trajectories) -> Summary:
         lattice, final = self.flow.lattice, chunk.records[-1]
@@ -82,11 +81,7 @@ class Measurement:
 
     def take(self) -> dict[str, Samples]:
         run, settings = self.run, self.settings
-
-        def note_progress() -> None:
-            run.checkpoint.measurement = {name: s.state() for name, s in self.samples.items()}
-
-        with run.phase("measure", note_progress):
+        with resumable(run, "measure") as self.samples:
             target = settings.target_error
             count = self._count_for(target) if target else settings.n_meas
             self._sample("forward", self.program, count)

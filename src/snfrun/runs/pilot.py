@@ -7,24 +7,24 @@ import numpy as np
 from snfrun.backends.program import Trajectories, stream_key
 from snfrun.flow.protocols import LearnedProtocol
 from snfrun.physics.observables import work_of
-from snfrun.runs.sampling import Samples, Summary, sample
+from snfrun.runs.sampling import Samples, Summary, resumable, sample
 from snfrun.runs.state import Run
+from snfrun.stats.jackknife import Floats
 
 log = logging.getLogger(__name__)
 
 
-def _dissipation(run: Run, protocol: LearnedProtocol, key: int) -> np.ndarray:
+def _dissipation(run: Run, stages: int, number: int, samples: Samples) -> Floats:
     """Each stage's share of Var(w): the covariance of its work with the total."""
 
     def summarise(chunk: Trajectories) -> Summary:
-        so_far = work_of(chunk.records[-protocol.stages :])
-        steps = np.diff(so_far, axis=0, prepend=0)
+        steps = np.diff(work_of(chunk.records[-stages:]), axis=0, prepend=0)
         moments = np.concatenate([steps, steps * chunk.work])
         return Summary({}, {"moments": (np.zeros_like(chunk.work), moments)})
 
-    samples = Samples(protocol.samples)
     program = run.engine.program(run.flow.forward_steps(scan=True, affine=False))
-    sample(run, "Protocol pilot", program, key, samples, summarise)
+    key = stream_key(run.job.stream("protocol"), number)
+    sample(run, f"Protocol, round {number}", program, key, samples, summarise)
     means, products = samples.tallies["moments"].averages()[0].reshape(2, -1)
     return products - means * means.sum()
 
@@ -32,13 +32,12 @@ def _dissipation(run: Run, protocol: LearnedProtocol, key: int) -> np.ndarray:
 def learn_protocol(run: Run, protocol: LearnedProtocol) -> None:
     """Keep the best of the protocols tried, the linear one among them."""
     tried = []
-    with run.phase("protocol"):
+    with resumable(run, "protocol") as rounds:
         for number in range(protocol.rounds + 1):
-            dissipation = _dissipation(
-                run, protocol, stream_key(run.job.stream("protocol"), number)
-            )
+            samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, blocks=2))
+            dissipation = _dissipation(run, protocol.stages, number, samples)
             tried.append((dissipation.sum(), protocol.fractions))
             protocol.even_out(dissipation)
     variance, protocol.fractions = min(tried, key=lambda pair: pair[0])
-    run.checkpoint.protocol = dict(protocol.state_dict())
+    run.checkpoint.protocol, run.checkpoint.measurement = dict(protocol.state_dict()), {}
     log.info("Learned protocol: Var(w) = %.4g, against %.4g if linear.", variance, tried[0][0])

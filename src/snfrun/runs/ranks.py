@@ -8,7 +8,7 @@ import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
@@ -41,20 +41,24 @@ class Ranks:
             group = _nccl_group() if tensor.is_cuda else None
             dist.all_reduce(tensor, group=group)
 
+    def on_all(self, function: Callable[[], _T]) -> list[_T]:
+        """Every rank's result. If one fails they all do, and so they stay in step."""
+        if self.size == 1:
+            return [function()]
+        outcome: _T | Exception
+        try:
+            outcome = function()
+        except (InputError, RunError) as error:
+            outcome = error
+        outcomes = self.gather(outcome)
+        for failure in outcomes:
+            if isinstance(failure, Exception):
+                raise failure
+        return cast(list[_T], outcomes)
+
     def on_first(self, function: Callable[[], _T]) -> _T:
         """Call on the first rank alone; all get its result, or its error."""
-        if self.size == 1:
-            return function()
-        outcome: list[Any] = [None, None]
-        if self.rank == 0:
-            try:
-                outcome[0] = function()
-            except (InputError, RunError) as error:
-                outcome[1] = error
-        dist.broadcast_object_list(outcome)
-        if outcome[1] is not None:
-            raise outcome[1]
-        return outcome[0]  # type: ignore[no-any-return]
+        return cast(_T, self.on_all(lambda: None if self.rank else function())[0])
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """Running many trajectories: in chunks, over threads and ranks, resumably."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from snfrun.backends.program import Batch, Program, Trajectories
 from snfrun.errors import RunError
 from snfrun.runs.progress import progress
 from snfrun.runs.state import Run
-from snfrun.stats.jackknife import Floats, block_edges
+from snfrun.stats.jackknife import MAX_BLOCKS, Floats, block_edges
 from snfrun.stats.weights import Tally
 
 
@@ -25,12 +26,13 @@ class Summary(NamedTuple):
 @dataclass
 class Samples:
     total: int
+    blocks: int = MAX_BLOCKS
     done: int = 0
     kept: dict[str, Floats] = field(default_factory=dict)
     tallies: dict[str, Tally] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.edges = block_edges(self.total)
+        self.edges = block_edges(self.total, self.blocks)
 
     def add(self, size: int, kept: dict[str, Floats], tallies: dict[str, Tally]) -> None:
         for name, values in kept.items():
@@ -49,15 +51,29 @@ class Samples:
             name: [torch.tensor(array) for array in (tally.counts, tally.log_sums, tally.means)]
             for name, tally in self.tallies.items()
         }
-        return {"total": self.total, "done": self.done, "kept": kept, "tallies": tallies}
+        counts = {"total": self.total, "blocks": self.blocks, "done": self.done}
+        return counts | {"kept": kept, "tallies": tallies}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Samples":
-        samples = cls(state["total"])
+        samples = cls(state["total"], state["blocks"])
         samples.add(state["done"], {name: t.numpy() for name, t in state["kept"].items()}, {})
         for name, arrays in state["tallies"].items():
             samples.tallies[name] = Tally(0, *(tensor.numpy().copy() for tensor in arrays))
         return samples
+
+
+@contextlib.contextmanager
+def resumable(run: Run, phase: str) -> Iterator[dict[str, Samples]]:
+    """Samples by name, which come from the checkpoint and go into every later one."""
+    samples = {name: Samples.restore(state) for name, state in run.checkpoint.measurement.items()}
+    run.checkpoint.measurement = {}
+
+    def note_progress() -> None:
+        run.checkpoint.measurement = {name: some.state() for name, some in samples.items()}
+
+    with run.phase(phase, note_progress):
+        yield samples
 
 
 def batches(program: Program, key: int, start: int, total: int, stride: int = 1) -> Iterator[Batch]:

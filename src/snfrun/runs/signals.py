@@ -2,12 +2,14 @@
 
 import contextlib
 import signal
+import time
 from collections.abc import Iterator
 from typing import Any
 
 from snfrun.errors import RunError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+PREEMPTION_SECONDS = 5  # in which a SIGUSR2 may still follow the SIGTERM
 
 
 class InterruptedRunError(RunError):
@@ -42,3 +44,4 @@ def requeue_if_warned(stop: InterruptedRunError) -> None:
     handler = signal.getsignal(signal.SIGUSR2)
     if stop.number == signal.SIGUSR2 and callable(handler):
         handler(signal.SIGUSR2, None)
+    time.sleep(PREEMPTION_SECONDS)

@@ -2,41 +2,17 @@
 
 import textwrap
 
-from snfrun.notation import duration, with_error
+from snfrun.notation import LABELS, describe_run, duration, with_error
 from snfrun.runs.job import shown
 from snfrun.storage.results import Results
-
-LABELS = {
-    "free_energy": "a²f",
-    "delta_free_energy": "a²f − a²f₀",
-    "log_z": "ln Z",
-    "delta_log_z": "ln Z/Z₀",
-    "log_z_reverse": "ln Z, reverse",
-    "delta_log_z_reverse": "ln Z/Z₀, reverse",
-    "log_z_bar": "ln Z, BAR",
-    "delta_log_z_bar": "ln Z/Z₀, BAR",
-    "ess": "ESS",
-    "work_mean": "⟨w⟩",
-    "work_variance": "Var w",
-    "phi2": "⟨φ²⟩",
-    "susceptibility": "χ",
-    "mh_acceptance": "MH acceptance",
-    "mh_tau_int": "MH τ_int",
-    "mh_phi2": "MH ⟨φ²⟩",
-}
 
 
 def summary(results: Results) -> str:
     config, facts, checks = results.config, results.attributes, results.diagnostics
-    lattice, action = config["lattice"], config["action"]
-    coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
-    title = (
-        f"{lattice['ns']}×{lattice['nt']}, κ = {action['kappa']:g}, λ = {action['lam']:g}, "
-        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}, "
-        f"{config['prior']['name']} prior, {facts['n_meas']} samples"
-    )
+    title = f"{describe_run(config)}, {facts['n_meas']} samples"
+    heavy = "" if checks.get("reverse_reliable", True) else "  (unreliable: use BAR)"
     rows = [
-        (label, with_error(estimate.value, estimate.error))
+        (label, with_error(estimate.value, estimate.error) + heavy * name.endswith("_reverse"))
         for name, label in LABELS.items()
         if (estimate := results.estimates.get(name))
     ]

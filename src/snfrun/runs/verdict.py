@@ -1,6 +1,7 @@
 """Whether a result can be trusted. Each check gives its doubts as advice to the user."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -18,7 +19,7 @@ MAX_SIGMAS = 4.0
 LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or try prior=free_field."
 
 
-def of_weights(work: Floats, ess: float) -> tuple[dict[str, float], list[str]]:
+def of_weights(work: Floats, ess: float) -> tuple[dict[str, Any], list[str]]:
     k, effective, doubts = pareto_k(work), ess * len(work), []
     if k > MAX_PARETO_K:
         doubts.append(

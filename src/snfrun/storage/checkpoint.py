@@ -25,6 +25,7 @@ class Checkpoint:
     history: torch.Tensor = field(default_factory=lambda: torch.empty(0, 4, dtype=torch.float64))
     measurement: dict[str, Any] = field(default_factory=dict)  # empty once the results are written
     seconds: dict[str, float] = field(default_factory=dict)
+    backend: str = ""
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:

@@ -59,7 +59,7 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.close(folder)
 
 
-def check_writable(folder: Path) -> None:
+def check_writable(folder: Path, option: str) -> None:
     """Refuse a folder that cannot be made or written, and leave nothing behind."""
     try:
         existing = next(path for path in (folder, *folder.parents) if path.exists())
@@ -73,6 +73,5 @@ def check_writable(folder: Path) -> None:
                 probe.unlink()
     except OSError as error:
         raise InputError(
-            f"cannot write to {folder}: {error.strerror}. "
-            "Choose another folder with hydra.run.dir= or, for a sweep, hydra.sweep.dir=."
+            f"cannot write to {folder}: {error.strerror}. Choose another with {option}."
         ) from error

@@ -34,7 +34,7 @@ class Results:
 
     @property
     def work(self) -> Floats:
-        return self.read("work")  # type: ignore[no-any-return]
+        return self.read("work")
 
     def __contains__(self, name: str) -> bool:
         with _opened(self.path) as file:
