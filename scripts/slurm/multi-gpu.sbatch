@@ -1,0 +1,27 @@
+#!/usr/bin/env bash
+# One run on several GPUs, a task to each; requeued and resumed at every time limit.
+#   sbatch [--nodes=2] scripts/slurm/multi-gpu.sbatch [train|measure] +experiment=phi4_64x8
+#SBATCH --job-name=snfrun
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=4
+#SBATCH --gpus-per-node=4
+#SBATCH --cpus-per-task=2
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR2@120
+#SBATCH --requeue
+#SBATCH --open-mode=append
+##SBATCH --account=YOURS
+##SBATCH --partition=YOURS
+
+snfrun=${SNFRUN:-$(command -v snfrun || echo scripts/run)}
+command=train
+if [[ $1 == train || $1 == measure ]]; then command=$1; shift; fi
+folder=("hydra.run.dir=outputs/slurm-$SLURM_JOB_ID")
+for argument; do [[ $argument == resume=* ]] && folder=(); done
+
+srun --cpus-per-task="$SLURM_CPUS_PER_TASK" --wait=300 \
+    "$snfrun" "$command" device=cuda "${folder[@]}" "$@"
+status=$?
+# 140 is 128 + SIGUSR2: snfrun has checkpointed, as the time limit is near.
+if ((status == 140)); then scontrol requeue "$SLURM_JOB_ID"; fi
+exit "$status"
