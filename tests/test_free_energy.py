@@ -1,0 +1,138 @@
+"""The main job: ln Z is right, and so is its error bar."""
+
+import re
+
+import numpy as np
+import pytest
+from oracle import PAPER, SMALL, TABLE, Theory, free_field
+from support import SIGMAS, assert_agrees
+
+import snfrun
+from snfrun import registry
+
+BACKENDS = ("fused", "torch")
+TRAINING = "train.steps=40 train.batch_size=64 train.lr=0.01"
+FLOWS = {"evolution": "n_ab=0 n_sb=12", "plain": "n_ab=3 n_sb=0", "snf": "n_ab=3 n_sb=6"}
+
+
+def assert_exact(results, exact, precision):
+    assert_agrees(results.estimates["log_z"], exact.log_z, precision)
+    assert_agrees(results.estimates["phi2"], exact.phi2, precision)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("flow", FLOWS)
+@pytest.mark.parametrize(
+    "theory",
+    [Theory(4, 2, 0.12, 0.0), Theory(2, 2, 0.3, 1.145), SMALL],
+    ids=("free", "strong", "weak"),
+)
+def test_every_kind_of_flow(cli, backend, flow, theory):
+    # Layers that can only contract need a prior wider than the target, or the weights have no
+    # variance; any width must give the same ln Z.
+    options = "prior.sigma=1 train.steps=250 coupling.width=1" if flow == "plain" else ""
+    results = cli.results(
+        f"train {theory} {FLOWS[flow]} {TRAINING} {options} backend={backend} measure.n_meas=5e4"
+    )
+    assert results.attributes["backend"] == backend
+    assert_exact(results, TABLE[theory] if theory.lam else free_field(theory), 0.02)
+    volume, estimates = theory.ns * theory.nt, results.estimates
+    assert estimates["free_energy"].value == pytest.approx(-estimates["log_z"].value / volume)
+
+
+@pytest.mark.parametrize("backend", ["fused", pytest.param("torch", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("theory", TABLE, ids=lambda theory: "-".join(map(str, theory)))
+def test_every_row_of_the_table(cli, backend, theory):
+    """In the broken phase the evolution must be very slow to cross the transition."""
+    n_sb = 3000 if theory.kappa == 0.3 > theory.lam else 300
+    samples = 1000 if n_sb > 300 or theory.nt == 8 else 3000
+    results = cli.results(
+        f"measure {theory} n_ab=0 n_sb={n_sb} measure.n_meas={samples} backend={backend}"
+    )
+    assert_exact(results, TABLE[theory], 0.06)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_an_snf_at_strong_coupling(cli, backend):
+    theory = Theory(16, 4, 0.25, 0.5)
+    line = f"train {theory} n_ab=4 n_sb=32 {TRAINING} measure.n_meas=1e4 backend={backend}"
+    assert_exact(cli.results(line), TABLE[theory], 0.03)
+
+
+OPTIONS = {
+    "prior=chain": "prior.kappa=0.1 prior.thermalisation=20",
+    "protocol=table": "protocol.fractions=[0.3,0.5,0.6,0.8,0.9,1]",
+    "protocol=learned": "protocol.samples=2000 protocol.rounds=2",
+}
+COMPONENTS = [f"{kind}={name}" for kind in registry.KINDS for name in registry.components(kind)]
+SHAPES = [
+    *(f"coupling={name} coupling.scale=false" for name in registry.components("coupling")),
+    "coupling.width=2 coupling.depth=2 coupling.kernel_size=5",
+    "update.sweeps=3",
+    "prior.sigma=0.5 n_sb=40",
+    "train.gradient=full",
+    "prior=free_field coupling=mlp update=metropolis protocol=power",
+    "n_ab=7 n_sb=5",
+]
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("choice", COMPONENTS + SHAPES)
+def test_every_component(cli, backend, choice):
+    results = cli.results(
+        f"train {SMALL} n_ab=2 n_sb=6 {TRAINING} measure.n_meas=3e4 backend={backend} "
+        f"{choice} {OPTIONS.get(choice, '')}"
+    )
+    if choice == "prior=chain":
+        change = TABLE[SMALL].log_z - free_field(Theory(4, 4, 0.1, 0)).log_z
+        assert_agrees(results.estimates["delta_log_z"], change, 0.01)
+    else:
+        assert_exact(results, TABLE[SMALL], 0.02)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_pulls_have_mean_0_and_width_1(cli, backend):
+    seeds = 100
+    line = f"{SMALL} n_ab=0 n_sb=24 measure.n_meas=2000 backend={backend} seed=range({seeds})"
+    cli.ok(f"measure -m {line} hydra.sweep.dir=seeds")
+    runs = [snfrun.load_results(path).estimates for path in cli.folder.glob("seeds/*/results.h5")]
+    assert len(runs) == seeds
+    for name, exact in TABLE[SMALL]._asdict().items():
+        pulls = np.array([(run[name].value - exact) / run[name].error for run in runs])
+        assert abs(pulls.mean()) < SIGMAS / seeds**0.5
+        assert abs(pulls.std(ddof=1) - 1) < SIGMAS / (2 * seeds) ** 0.5
+    errors = np.array([run["free_energy"].error for run in runs])
+    claimed = np.sqrt(np.mean([run["free_energy"].error_of_error ** 2 for run in runs]))
+    assert errors.std() / errors.mean() < 0.06
+    assert errors.std() == pytest.approx(claimed, rel=0.4)
+
+
+def test_a_flow_that_is_too_short_is_marked(cli):
+    outcome = cli.ok(f"measure {Theory(16, 4, 0.3, 0.022)} n_ab=0 n_sb=12 hydra.run.dir=short")
+    assert not snfrun.load_results(cli.folder / "short").reliable
+    assert "UNRELIABLE" in outcome.stdout and "Raise n_sb" in outcome.stdout
+
+
+def test_the_summary_is_on_stdout_in_a_physicists_notation(cli):
+    outcome = cli.ok("measure +experiment=phi4_16x8 n_ab=0 measure.n_meas=2e4")
+    assert re.search(r"a²f +-0\.625\d+\(\d+\)\n", outcome.stdout)
+    assert re.search(r"verdict +reliable.*\n +backend +fused", outcome.stdout)
+    assert (cli.folder / outcome.stdout.split()[-1] / "results.h5").exists()
+    assert "Measuring" in outcome.stderr and "Measuring" not in outcome.stdout
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("line", "least_ess"),
+    [("+experiment=phi4_16x8", 0.88), ("+experiment=phi4_16x8_fast", 0.8)],
+)
+def test_the_experiments(cli, line, least_ess):
+    results = cli.results(f"train {line}")
+    assert results.reliable and results.estimates["ess"].value >= least_ess
+    assert_exact(results, TABLE[PAPER], 1e-3)
+
+
+@pytest.mark.slow
+def test_fast_arithmetic_leaves_no_bias_in_a_long_run(cli):
+    results = cli.results(f"measure {PAPER} n_ab=0 n_sb=100 measure.n_meas=4e6")
+    assert_exact(results, TABLE[PAPER], 2.5e-4)

@@ -1,0 +1,122 @@
+"""The kernels' random numbers and elementary functions, and the code that they compile to."""
+
+import platform
+import re
+
+import numba
+import numpy as np
+import pytest
+from scipy import stats
+from support import make_flow
+
+from snfrun.backends.fused import philox_noise
+from snfrun.backends.program import Batch
+from snfrun.kernels import elementary, machine, random
+from snfrun.kernels.simd import LANES, aligned_zeros, full, vectors
+
+# From the kat_vectors file of Random123: counter, key, and the output of philox4x32 with 10 rounds.
+PHILOX_VECTORS = [
+    "00000000 00000000 00000000 00000000 00000000 00000000 6627e8d5 e169c58d bc57ac4c 9b00dbd8",
+    "ffffffff ffffffff ffffffff ffffffff ffffffff ffffffff 408f276d 41c83b0e a20bc7c6 6d5451fd",
+    "243f6a88 85a308d3 13198a2e 03707344 a4093822 299f31d0 d16cfe09 94fdcceb 5001e420 24126ea1",
+]
+
+
+@numba.njit
+def _philox(w, out):
+    u = np.uint64
+    words = random.philox(
+        (full(w[0], u), full(w[1], u), full(w[2], u), full(w[3], u)), (w[4], w[5])
+    )
+    for i in range(4):
+        vectors(out)[i] = words[i]
+
+
+@pytest.mark.parametrize("line", PHILOX_VECTORS)
+def test_philox_against_the_published_vectors(line):
+    words, out = [int(word, 16) for word in line.split()], aligned_zeros((4, LANES), np.int32)
+    _philox(np.array(words[:6]), out)
+    assert (words[6:] == out.view(np.uint32).T).all()
+
+
+def _noise(key=1, step=0, first=0, size=40_000, number=0):
+    fields = philox_noise(make_flow(0, 0), Batch(key, step, first, size))(number)
+    return np.concatenate([field.flatten(1).double().numpy() for field in fields], 1)
+
+
+def test_the_noise_is_normal_and_uniform():
+    normal, uniform = (half.ravel() for half in np.split(_noise(), 2, 1))
+    assert stats.kstest(normal, "norm").pvalue > 1e-4
+    assert stats.kstest(uniform, "uniform").pvalue > 1e-4
+    for power, exact in {1: 0, 2: 1, 4: 3, 6: 15}.items():
+        assert abs(np.mean(normal**power) - exact) < 4 * stats.sem(normal**power)
+
+
+def test_sites_draws_steps_keys_and_trajectories_are_uncorrelated():
+    changes = ({}, {"key": 2}, {"key": 1 + 2**32}, {"step": 1}, {"number": 1}, {"first": 1})
+    noise = np.concatenate([_noise(**change) for change in changes], 1)
+    for columns in (noise, np.abs(noise - noise.mean(0))):
+        correlation = np.corrcoef(columns.T) - np.eye(columns.shape[1])
+        assert np.abs(correlation).max() < 5.5 / len(noise) ** 0.5  # the largest of 4×10⁴
+
+
+def test_a_trajectory_has_the_same_noise_in_any_chunk():
+    np.testing.assert_array_equal(_noise(first=13, size=20), _noise(size=50)[13:33])
+
+
+@numba.njit
+def _elementary(x, out):
+    n = len(x) // LANES
+    for i in range(n):
+        value, to = vectors(x)[i], vectors(out)
+        to[i], to[n + i] = elementary.exp(value), elementary.log(value)
+        to[2 * n + i] = elementary.tanh(value)
+        to[3 * n + i], to[4 * n + i] = elementary.sin_cos(value)
+
+
+def _apply(name, values):
+    x, out = aligned_zeros((len(values),), np.float32), aligned_zeros((5, len(values)), np.float32)
+    x[:] = values
+    _elementary(x, out)
+    return x.astype(float), out[["exp", "log", "tanh", "sin", "cos"].index(name)]
+
+
+N = 2**20
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "floor"),
+    [
+        ("exp", np.linspace(-87, 88, N), 0),
+        ("exp", np.linspace(-1, 1, N), 0),
+        ("log", np.geomspace(2.0**-33, 1, N), 0),
+        ("tanh", np.linspace(-20, 20, N), 0),
+        ("tanh", np.geomspace(1e-30, 1e30, N), 0),
+        ("sin", np.linspace(-np.pi / 2, np.pi / 2, N), 0),
+        ("cos", np.linspace(-np.pi / 2, np.pi / 2, N), 2e-7),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_elementary_functions_against_float64(name, values, floor):
+    x, found = _apply(name, values)
+    np.testing.assert_allclose(found, getattr(np, name)(x), rtol=4e-7, atol=floor)
+
+
+def test_a_diverged_value_still_shows():
+    for name in ("exp", "tanh"):
+        assert np.isnan(_apply(name, [np.nan] * LANES)[1]).all()
+    assert np.isinf(_apply("exp", [100, np.inf] * LANES)[1]).all()
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
+def test_the_machine_code_is_vectorised_and_calls_no_maths_library():
+    signature = machine.compiled().signatures[0]
+    fresh = numba.njit(signature, error_model="numpy", _nrt=False)(machine._run)
+    assembly = fresh.inspect_asm(signature)
+    packed, scalar = (
+        len(re.findall(rf"\bv?(?:f\w*m(?:add|sub)\d+|mul|div|sqrt){kind}s\b", assembly))
+        for kind in "ps"
+    )
+    assert packed > 300 and scalar < packed / 10  # the scalar ones prepare a loop's constants
+    assert not re.search(r"\b(exp|log|tanh|sin|cos)f?\b(@|,|$)", assembly, re.MULTILINE)

@@ -1,0 +1,92 @@
+"""The statistics, on samples whose answers are known."""
+
+import numpy as np
+import pytest
+from scipy import signal, stats
+from scipy.special import logsumexp
+from support import assert_agrees
+
+from snfrun import Estimate
+from snfrun.notation import with_error
+from snfrun.stats import bennett, chain, jackknife
+from snfrun.stats.pareto import pareto_k
+from snfrun.stats.weights import Tally
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(("offset", "width"), [(0, 1), (-1e5, 1), (1e5, 300)])
+def test_chunked_tallies_against_leaving_blocks_out_by_hand(rng, offset, width):
+    n, edges = 103, jackknife.block_edges(103, 10)
+    work, values, tally = rng.normal(offset, width, n), rng.normal(size=(1, n)), Tally.empty(10, 1)
+    for start in range(0, n, 17):
+        tally.add(Tally.of(edges, work[start : start + 17], values[:, start : start + 17], start))
+    for i, block in enumerate([slice(0), *map(slice, edges, edges[1:])]):
+        w, o = np.delete(work, block), np.delete(values[0], block)
+        ess = np.exp(2 * logsumexp(-w) - logsumexp(-2 * w)) / len(w)
+        assert tally.log_ratio()[i] == pytest.approx(logsumexp(-w) - np.log(len(w)), abs=1e-8)
+        assert tally.ess()[i] == pytest.approx(ess)
+        assert tally.averages()[i, 0] == pytest.approx(o @ np.exp(-w - logsumexp(-w)))
+
+
+def test_gaussian_work_has_known_estimates_and_errors(rng):
+    n, variance = 400_000, 0.25
+    tally = Tally.of(jackknife.block_edges(n), rng.normal(3, variance**0.5, n))
+    log_ratio = Estimate.of(tally.log_ratio())
+    assert_agrees(log_ratio, variance / 2 - 3, 1e-3)
+    assert_agrees(Estimate.of(tally.ess()), np.exp(-variance), 1e-3)
+    assert log_ratio.error == pytest.approx((np.expm1(variance) / n) ** 0.5, rel=0.09)
+    relative = jackknife.error_of_error(log_ratio.jackknife) / log_ratio.error
+    assert relative == pytest.approx((2 * jackknife.MAX_BLOCKS) ** -0.5, rel=0.2)
+
+
+@pytest.mark.parametrize("k", [0.2, 0.5, 0.9])
+def test_pareto_k_finds_the_shape(rng, k):
+    found = [pareto_k(-np.log(stats.genpareto(k).rvs(10**5, rng))) for _ in range(20)]
+    assert np.mean(found) == pytest.approx(k, abs=0.05)
+
+
+def test_bennett_is_unbiased_and_knows_its_error(rng):
+    """Gaussian work obeys Crooks' relation if its mean is ΔF + σ²/2 in each direction."""
+    n, edges, pulls = 2000, jackknife.block_edges(2000), []
+    for _ in range(200):
+        found = Estimate.of(bennett.log_ratio(rng.normal(7, 2, n), rng.normal(-3, 2, n), edges))
+        pulls.append((found.value + 5) / found.error)
+    assert abs(np.mean(pulls)) < 4 / 200**0.5 and abs(np.std(pulls) - 1) < 4 / 400**0.5
+
+
+def test_the_autocorrelation_time_of_an_autoregressive_series(rng):
+    series = signal.lfilter([1], [1, -0.8], rng.normal(size=10**6))
+    covariance, variance = chain.autocorrelation_terms(series).mean(0)
+    assert covariance / variance == pytest.approx(0.5 * 1.8 / 0.2, rel=0.05)
+
+
+def test_the_independence_chain_has_honest_errors(rng):
+    """Proposals N(0, 1) with w = −x target N(1, 1), and 2Φ(−1/√2) of them are accepted."""
+    pulls, rates = [], []
+    for _ in range(100):
+        x = rng.normal(size=20_000)
+        acceptance, tau, means = chain.analyse(-x, x[None], rng)
+        assert tau[0] > 1
+        pulls.append((means[0, 0] - 1) / Estimate.of(means).error[0])
+        rates.append(acceptance[0])
+    assert abs(np.mean(pulls)) < 0.4 and abs(np.std(pulls) - 1) < 4 / 200**0.5
+    assert abs(np.mean(rates) - 2 * stats.norm.cdf(-(0.5**0.5))) < 4 * stats.sem(rates)
+
+
+@pytest.mark.parametrize(
+    ("value", "error", "text"),
+    [
+        (-0.62581732, 6.1e-6, "-0.625817(6)"),
+        (80.10462, 0.00123, "80.1046(12)"),
+        (0.5, 0.0996, "0.50(10)"),
+        (55.34, 1.52, "55.3(1.5)"),
+        (1234.5, 56, "1234(56)"),
+        (2.5, 0, "2.5(0)"),
+    ],
+)
+def test_notation(value, error, text):
+    assert with_error(value, error) == text

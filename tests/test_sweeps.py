@@ -1,0 +1,63 @@
+import signal
+
+import numpy as np
+from support import TINY, steps_done, wait_until
+
+import snfrun
+
+GRID = f"-m {TINY} n_ab=0,2 n_sb=0,2"
+
+
+def _runs(folder):
+    return {path.parent.name: snfrun.load_results(path) for path in folder.glob("*/results.h5")}
+
+
+def test_train_and_measure_sweeps_with_readable_folders(cli):
+    cli.ok(f"train {GRID} hydra.sweep.dir=outputs/trained")
+    cli.ok(f"measure {GRID} hydra.sweep.dir=measured")
+    for runs in (_runs(cli.folder / "outputs/trained"), _runs(cli.folder / "measured")):
+        assert len(runs) == 4
+        for name, results in runs.items():
+            assert "n_ab={n_ab},n_sb={n_sb}".format(**results.config) in name
+
+
+def test_each_job_has_its_own_random_numbers(cli):
+    cli.ok(f"measure -m {TINY} n_ab=0 action.kappa=0.2,0.2001 hydra.sweep.dir=sweep")
+    works = [results.work for results in _runs(cli.folder / "sweep").values()]
+    assert abs(np.corrcoef(works)[0, 1]) < 4 / 500**0.5
+
+
+def test_a_failing_job_spares_the_others(cli):
+    line = f"train -m {TINY} coupling=stencil train.lr=1000,0.01 hydra.sweep.dir=sweep"
+    status, _, stderr = cli(line)
+    assert status == 1 and "1 of 2 jobs failed" in stderr
+    assert [r.config["train"]["lr"] for r in _runs(cli.folder / "sweep").values()] == [0.01]
+
+
+def test_running_again_skips_the_finished_and_resumes_the_rest(cli):
+    line = f"train -m {TINY} n_ab=0,2,3 train.steps=400 checkpoint_seconds=0"
+    process = cli.start(line)
+    wait_until(lambda: any(map(steps_done, cli.folder.glob("outputs/*/*/*/"))))
+    process.send(signal.SIGINT)
+    status, _, stderr = process.wait()
+    assert status == 130
+    (sweep,) = cli.folder.glob("outputs/*/*")
+    (finished,) = _runs(sweep).values()
+    before = finished.path.read_bytes()
+    stderr = cli.ok(stderr.splitlines()[-1].split(None, 1)[1], "checkpoint_seconds=60").stderr
+    assert (stderr.count("already finished"), stderr.count("Resuming")) == (1, 1)
+    assert len(_runs(sweep)) == 3 and finished.path.read_bytes() == before
+
+
+def test_shards_make_up_the_sweep(cli):
+    for shard, count in (("0/3", 2), ("1/3", 3), ("2/3", 4)):
+        cli.ok(f"train {GRID} --shard {shard} hydra.sweep.dir=sweep")
+        assert len(_runs(cli.folder / "sweep")) == count
+
+
+def test_every_job_is_checked_before_the_first_starts(cli):
+    cli.refused(f"train -m {TINY} lattice.ns=4,6,7", saying="lattice.ns=7")
+    cli.refused(
+        f"train -m {TINY} protocol=table protocol.fractions=[0.5,1] n_sb=2,3", saying="3 stages"
+    )
+    cli.refused(f"train -m {TINY} n_ab=1,1", saying="share the folder")
