@@ -1,5 +1,6 @@
 """What the tests' fork server imports once, so that each command starts in a moment."""
 
+import gc
 import os
 import sys
 
@@ -11,6 +12,7 @@ import snfrun.cli.report
 from snfrun.cli.main import main
 
 snfrun.kernels.machine.compiled()
+gc.freeze()  # or each child's collector would touch, and so copy, every page
 
 
 def command_line(arguments, folder, environment, streams, prepare):

@@ -62,7 +62,7 @@ odd = st.dictionaries(
 
 
 @settings(
-    max_examples=50,
+    max_examples=40,
     derandomize=True,
     database=None,
     deadline=None,

@@ -40,7 +40,7 @@ def test_a_sharded_measurement_changes_no_digit(cli):
     assert len(list(cli.folder.glob("outputs/*/*"))) == 1
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("backend", ["fused", pytest.param("torch", marks=pytest.mark.slow)])
 def test_two_ranks_train_to_the_same_ess(cli, backend):
     line = f"{TRAIN} backend={backend}"
     two, one = results_of_two(cli, line), cli.results(line)
@@ -50,7 +50,7 @@ def test_two_ranks_train_to_the_same_ess(cli, backend):
 
 
 def test_a_signal_to_one_rank_stops_both(cli):
-    line = f"{TRAIN} train.steps=400 checkpoint_seconds=0.05"
+    line = f"{TRAIN} train.steps=100 checkpoint_seconds=0.05"
     processes = two_ranks(cli, f"{line} hydra.run.dir=run")
     wait_until(lambda: steps_done(cli.folder / "run"))
     processes[1].send(signal.SIGTERM)

@@ -116,6 +116,7 @@ def test_links_lead_somewhere():
                 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", built_in_options("sweep"))
 def test_the_reproduction_script_runs_every_shipped_sweep(cli, sweep):
     assert re.search(

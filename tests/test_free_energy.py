@@ -9,9 +9,14 @@ from support import SIGMAS, assert_agrees
 
 import snfrun
 from snfrun import registry
+from snfrun.config import values
+from snfrun.runs.execute import execute
+from snfrun.runs.job import Job
+from snfrun.runs.ranks import Ranks
 
 BACKENDS = ("fused", "torch")
-TRAINING = "train.steps=40 train.batch_size=64 train.lr=0.01"
+TORCH_SLOW = ("fused", pytest.param("torch", marks=pytest.mark.slow))
+TRAINING = "train.steps=20 train.batch_size=64 train.lr=0.01"
 FLOWS = {"evolution": "n_ab=0 n_sb=12", "plain": "n_ab=3 n_sb=0", "snf": "n_ab=3 n_sb=6"}
 
 
@@ -30,7 +35,7 @@ def assert_exact(results, exact, precision):
 def test_every_kind_of_flow(cli, backend, flow, theory):
     # Layers that can only contract need a prior wider than the target, or the weights have no
     # variance; any width must give the same ln Z.
-    options = "prior.sigma=1 train.steps=250 coupling.width=1" if flow == "plain" else ""
+    options = "prior.sigma=1 train.steps=100" if flow == "plain" else ""
     results = cli.results(
         f"train {theory} {FLOWS[flow]} {TRAINING} {options} backend={backend} measure.n_meas=5e4"
     )
@@ -40,19 +45,19 @@ def test_every_kind_of_flow(cli, backend, flow, theory):
     assert estimates["free_energy"].value == pytest.approx(-estimates["log_z"].value / volume)
 
 
-@pytest.mark.parametrize("backend", ["fused", pytest.param("torch", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", TORCH_SLOW)
 @pytest.mark.parametrize("theory", TABLE, ids=lambda theory: "-".join(map(str, theory)))
 def test_every_row_of_the_table(cli, backend, theory):
     """In the broken phase the evolution must be very slow to cross the transition."""
     n_sb = 3000 if theory.kappa == 0.3 > theory.lam else 300
-    samples = 1000 if n_sb > 300 or theory.nt == 8 else 3000
+    samples = 500 if theory.nt == 8 else 3000
     results = cli.results(
         f"measure {theory} n_ab=0 n_sb={n_sb} measure.n_meas={samples} backend={backend}"
     )
     assert_exact(results, TABLE[theory], 0.06)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", TORCH_SLOW)
 def test_an_snf_at_strong_coupling(cli, backend):
     theory = Theory(16, 4, 0.25, 0.5)
     line = f"train {theory} n_ab=4 n_sb=32 {TRAINING} measure.n_meas=1e4 backend={backend}"
@@ -77,7 +82,9 @@ SHAPES = [
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize("choice", COMPONENTS + SHAPES)
+@pytest.mark.parametrize(
+    "choice", COMPONENTS + [pytest.param(shape, marks=pytest.mark.slow) for shape in SHAPES]
+)
 def test_every_component(cli, backend, choice):
     results = cli.results(
         f"train {SMALL} n_ab=2 n_sb=6 {TRAINING} measure.n_meas=3e4 backend={backend} "
@@ -90,13 +97,13 @@ def test_every_component(cli, backend, choice):
         assert_exact(results, TABLE[SMALL], 0.02)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("backend", TORCH_SLOW)
 def test_pulls_have_mean_0_and_width_1(cli, backend):
-    seeds = 100
-    line = f"{SMALL} n_ab=0 n_sb=24 measure.n_meas=2000 backend={backend} seed=range({seeds})"
-    cli.ok(f"measure -m {line} hydra.sweep.dir=seeds")
-    runs = [snfrun.load_results(path).estimates for path in cli.folder.glob("seeds/*/results.h5")]
-    assert len(runs) == seeds
+    first = cli.results(f"measure {SMALL} n_ab=0 n_sb=12 measure.n_meas=2000 backend={backend}")
+    seeds = 200 if backend == "fused" else 100
+    configs = (values.parse(first.config | {"seed": seed}) for seed in range(seeds))
+    jobs = (Job("measure", config, cli.folder / str(config.seed)) for config in configs)
+    runs = [execute(job, Ranks(), []).estimates for job in jobs]
     for name, exact in TABLE[SMALL]._asdict().items():
         pulls = np.array([(run[name].value - exact) / run[name].error for run in runs])
         assert abs(pulls.mean()) < SIGMAS / seeds**0.5

@@ -20,6 +20,7 @@ REFUSALS = {
     "action.lambda=0.1": "action.lam.",
     "flow.n_ab=6": "is n_ab",
     "kappa=0.2": "action.kappa",
+    "lambda=0.1": "action.lam.",
     "n_ab = 6": "key=value",
     "~n_ab": "key=value",
     "measure.n_meas=2.5": "whole number",

@@ -31,7 +31,7 @@ def test_the_free_field_against_its_closed_forms(cli, backend):
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_reweighting_and_the_chain_at_strong_coupling(cli, backend):
     results = cli.results(
-        f"measure {Theory(2, 2, 0.3, 1.145)} n_ab=0 n_sb=4 measure.n_meas=5e4 "
+        f"measure {Theory(2, 2, 0.3, 1.145)} n_ab=0 n_sb=8 measure.n_meas=1e5 "
         f"measure.independence_mh=true backend={backend}"
     )
     found = results.estimates

@@ -70,7 +70,7 @@ def test_a_protocol_moves_all_three_coefficients(cli, choice, fractions):
     ("theory", "n_sb", "gain"), [(CRITICAL._replace(kappa=0.2), 24, 1), (CRITICAL, 100, 1.2)]
 )
 def test_a_learned_protocol_against_the_linear_one(cli, theory, n_sb, gain):
-    line = f"measure {theory} n_ab=0 n_sb={n_sb} measure.n_meas=6e4"
+    line = f"measure {theory} n_ab=0 n_sb={n_sb} measure.n_meas=2e5"
     linear, learned = (
         cli.results(line),
         cli.results(f"{line} protocol=learned protocol.samples=5000"),

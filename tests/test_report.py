@@ -91,10 +91,10 @@ def test_bad_runs_are_named_and_skipped_and_names_stay_text(cli, study):
         shutil.copytree(source, cli.folder / "runs" / name)
     (cli.folder / "runs/damaged/results.h5").write_text("oops")
     (cli.folder / "runs/unfinished/results.h5").unlink()
-    _, stdout, stderr = cli.ok("report runs runs/good")
+    _, stdout, stderr = cli.ok("report runs runs/good --out out")
     assert "damaged/results.h5" in stderr and "unfinished/results.h5" in stderr
     assert [line.split()[-1] for line in stdout.splitlines()] == ["folder", "=1+1", "good"]
-    assert ",'=1+1\n" in (cli.folder / "runs/report/table.csv").read_text()
+    assert ",'=1+1\n" in (cli.folder / "out/table.csv").read_text()
 
 
 def test_refusals(cli, study):

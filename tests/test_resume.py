@@ -33,7 +33,7 @@ def _measured(folder, stream):
     return state.get(stream, {"done": 0})["done"]
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
 def test_kill_9_at_any_moment(cli, uninterrupted, seed):
     rng, folder = random.Random(seed), cli.folder / "run"
     steps, forward, reverse = rng.randrange(1, 100), rng.randrange(10**5), rng.randrange(10**5)

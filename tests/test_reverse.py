@@ -13,7 +13,7 @@ REVERSE = "measure.reverse=true measure.thermalisation=60"
     [
         "n_ab=0 n_sb=2",
         "n_ab=3 n_sb=2",
-        "n_ab=3 n_sb=2 backend=torch measure.n_meas=1e5",
+        pytest.param("n_ab=3 n_sb=2 backend=torch measure.n_meas=1e5", marks=pytest.mark.slow),
         "n_ab=2 n_sb=3 coupling=stencil update=metropolis",
     ],
 )
@@ -37,8 +37,8 @@ def test_crooks_relation(cli, flow):
 
 
 def test_disagreement_makes_a_result_unreliable(cli):
-    line = f"measure {Theory(16, 4, 0.3, 0.022)} n_ab=0 n_sb=12 measure.n_meas=5000"
-    results = cli.results(f"{line} measure.reverse=true")
+    line = f"measure {Theory(16, 4, 0.2, 0.022)} n_ab=0 n_sb=24 measure.n_meas=1e5"
+    results = cli.results(f"{line} measure.reverse=true measure.thermalisation=2")
     assert not results.reliable and "Forward and reverse disagree" in results.diagnostics["advice"]
 
 

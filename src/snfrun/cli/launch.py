@@ -84,6 +84,9 @@ def _folder(key: str, path: object) -> str:
 def _run_singly(planned: Plan) -> list[int]:
     statuses = []
     for job, primary, given in planned.jobs:
+        if "${" in str(job.folder):  # Hydra would interpolate its own record of the name
+            statuses.append(run_job(job))
+            continue
         task = Task([job], local=True)
         _call_hydra(task, primary, [*given, _folder("hydra.run.dir", job.folder), "hydra.mode=RUN"])
         statuses += task.statuses

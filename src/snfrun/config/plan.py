@@ -93,10 +93,11 @@ def _with_flow(job: Job, given: Sequence[str]) -> Job:
     return replace(job, config=replace(job.config, run=run and str(run), train=train))
 
 
-def _plan_job(request: Request, given: list[str], number: int, folder: Path | None) -> PlannedJob:
+def _plan_job(
+    request: Request, given: list[str], composed: DictConfig, folder: Path | None = None
+) -> PlannedJob:
     """`folder` is the job's own in a sweep, unless the config names another."""
     command, primary = request.command, request.primary
-    composed = compose(primary, given, number)
     run, resume = (select(composed, key) for key in overrides.RUN_KEYS)
     if run and resume:
         raise InputError(
@@ -109,7 +110,7 @@ def _plan_job(request: Request, given: list[str], number: int, folder: Path | No
         if run:  # a new run, perhaps on another machine
             stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
         primary = stored_primary(stored, origin / CHECKPOINT)
-        composed = compose(primary, given, number)
+        composed = compose(primary, given, composed.hydra.job.num)
     config = typed(composed)
     if resume:
         if any(_key(override) == "hydra.run.dir" for override in given):
@@ -177,7 +178,7 @@ def _expand(request: Request) -> Plan:
         if override.is_sweep_override() and (not multirun or override.is_hydra_override()):
             raise overrides.refuse_sweep(override)
     if not multirun:
-        return Plan([_plan_job(request, given, 0, None)], given, None, local)
+        return Plan([_plan_job(request, given, master)], given, None, local)
 
     grid = select(master, "hydra.sweeper.params") or {}
     axes = [overrides.parse(parser, f"{key}={choices}") for key, choices in grid.items()]
@@ -187,10 +188,12 @@ def _expand(request: Request) -> Plan:
     swept = {_key(a) for job in jobs for a, b in zip(job, jobs[0], strict=True) if a != b}
     for_hydra = [str(o.input_line) for o in parsed if o.is_hydra_override()]
     root = _absolute(select(master, "hydra.sweep.dir"))
-    planned = [
-        _plan_job(request, [*job, *for_hydra], number, root / _job_name(job, swept))
-        for number, job in enumerate(jobs)
-    ]
+    planned = []
+    for number, job in enumerate(jobs):
+        composed = compose(request.primary, [*job, *for_hydra], number)
+        planned.append(
+            _plan_job(request, [*job, *for_hydra], composed, root / _job_name(job, swept))
+        )
     return Plan(planned, given, root, local)
 
 

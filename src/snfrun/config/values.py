@@ -61,7 +61,7 @@ def unknown_key(key: str, valid: Iterable[str]) -> InputError:
     def similarity(candidate: str) -> float:
         pairs = (leaf(key), leaf(candidate)), (key, candidate)
         leaves, wholes = (difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
-        return 2 * leaves + wholes
+        return 2 * leaves + wholes * ("." in key)  # a tie goes to the first, such as action.kappa
 
     if leaf(key).isdigit():  # {kappa: 0,2} is the two keys kappa and 2
         return InputError(f"unknown key {key!r}. {COMMA_ADVICE}")
@@ -136,7 +136,7 @@ def _section(key: str, tree: Any, kind: Any) -> dict[str, Any]:
         raise InputError(f"{key} is a section, with the keys {', '.join(wanted)}; got {tree!r}.")
     for name in tree:
         if name not in wanted:
-            raise unknown_key(f"{prefix}{name}", [prefix + n for n in wanted] + fixed_keys())
+            raise unknown_key(f"{prefix}{name}", fixed_keys() + [prefix + n for n in wanted])
     values = {}
     for name, (hint, default) in wanted.items():
         if name not in tree and default is inspect.Parameter.empty:

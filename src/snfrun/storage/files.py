@@ -63,7 +63,7 @@ def check_writable(folder: Path, option: str) -> None:
     """Refuse a folder that cannot be made or written, and leave nothing behind."""
     try:
         existing = next(path for path in (folder, *folder.parents) if path.exists())
-        if max(len(os.fsencode(part)) for part in folder.parts) > 255:
+        if any(len(os.fsencode(part)) > 255 for part in folder.parts):
             raise InputError(f"cannot write to {folder}: a name in it is over 255 bytes long.")
         probe = existing / f".snfrun-{os.urandom(6).hex()}"
         try:
