@@ -7,5 +7,5 @@ hydra:
   sweeper:
     params:
       coupling: cnn,mlp
-      n_ab: 6,12,24
-      n_sb: 0,6,24
+      n_ab: 6,12
+      n_sb: 0,6,12

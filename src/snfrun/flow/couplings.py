@@ -102,10 +102,10 @@ class MlpCoupling(Coupling):
         )
 
     def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        x = frozen.flatten(1).index_select(1, self.reads)
+        x = frozen.flatten(1).index_select(1, self.reads).expand(len(self.weights[0]), -1, -1)
         for weight in self.weights:
-            x = (x @ weight).tanh()  # (network, batch, unit)
-        fields = x.new_zeros(len(x), *frozen.flatten(1).shape).index_copy(2, self.writes, x)
+            x = x.bmm(weight).tanh()  # (network, batch, unit)
+        fields = x.new_zeros(len(x), *frozen.flatten(1).shape).index_copy_(2, self.writes, x)
         return _paper_form(fields.unflatten(2, frozen.shape[1:]).unbind())
 
 
