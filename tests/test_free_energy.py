@@ -131,7 +131,10 @@ def test_the_summary_is_on_stdout_in_a_physicists_notation(cli):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "least_ess"),
-    [("+experiment=phi4_16x8", 0.88), ("+experiment=phi4_16x8_fast", 0.8)],
+    [
+        ("+experiment=phi4_16x8", 0.88),
+        ("+experiment=phi4_16x8_fast measure.target_error=1e-6", 0.99),
+    ],
 )
 def test_the_experiments(cli, line, least_ess):
     results = cli.results(f"train {line}")

@@ -5,4 +5,4 @@ defaults:
   - override /prior: free_field
 
 n_ab: 0
-n_sb: 24
+n_sb: 100

@@ -9,4 +9,4 @@ hydra:
     params:
       action.kappa: 0.2,0.24
       action.lam: 0.022,0.1
-      n_sb: 0,6,24,48
+      n_sb: 0,6,12,24,48

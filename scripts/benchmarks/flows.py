@@ -19,11 +19,10 @@ FLOWS = (
     "n_ab=0 n_sb=100 protocol=learned protocol.samples=5000",
     "coupling=cnn n_ab=24 n_sb=24",
     "coupling=stencil n_ab=24 n_sb=24",
-    "prior=free_field n_ab=0 n_sb=0 measure.n_meas=4e6",
+    "prior=free_field n_ab=0 n_sb=0 measure.n_meas=2e6",
     "prior=free_field n_ab=0 n_sb=6 measure.n_meas=1e6",
-    "prior=free_field n_ab=0 n_sb=100",
     "prior=free_field coupling=stencil n_ab=6 n_sb=6 measure.n_meas=5e5",
-    "+experiment=phi4_16x8_fast measure.n_meas=4e6",
+    "+experiment=phi4_16x8_fast",
 )
 PAPER_ESS, PAPER_BLOCKS, VOLUME = 0.827, 100, 128
 

@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 JOBS = ("evolve", "sample", "train")
 BASELINES = {"plain PyTorch": "plain", "normflows": "in_normflows"}
-REPEATS = 3
 
 
 class Cost(NamedTuple):
@@ -65,14 +64,14 @@ def measure(*arguments: object) -> Cost:
     return Cost(*json.loads(done.stdout))
 
 
-def snfrun_cost(job: str, share: float, *overrides: str) -> Cost:
+def snfrun_cost(job: str, share: float, *overrides: str, repeats: int = 5) -> Cost:
     """A `share` of 1 is about a second of the fused backend on 16×8."""
     settings = {
         "evolve": ["n_ab=0", f"measure.n_meas={round(300_000 * share)}"],
         "sample": ["train.steps=0", f"measure.n_meas={round(100_000 * share)}"],
-        "train": ["train=paper", f"train.steps={max(1, round(6 * share))}", "measure.n_meas=100"],
+        "train": ["train=paper", f"train.steps={max(1, round(4 * share))}", "measure.n_meas=100"],
     }
-    return measure("snfrun", REPEATS, "device=cpu", *settings[job], *overrides)
+    return measure("snfrun", repeats, "device=cpu", *settings[job], *overrides)
 
 
 def row(*cells: object, heading: bool = False) -> None:
@@ -86,8 +85,8 @@ def backends() -> None:
     cases: dict[str, Callable[[str], Cost]] = {
         "plain PyTorch": lambda job: measure("plain", job),
         "`backend=fused`": lambda job: snfrun_cost(job, 1, "backend=fused"),
-        "`backend=torch`": lambda job: snfrun_cost(job, 0.04, "backend=torch"),
-        "`compile=true`": lambda job: snfrun_cost(job, 0.04, "compile=true"),
+        "`backend=torch`": lambda job: snfrun_cost(job, 0.04, "backend=torch", repeats=3),
+        "`compile=true`": lambda job: snfrun_cost(job, 0.04, "compile=true", repeats=2),
         "normflows": lambda job: measure("in_normflows", job),
     }
     # Job by job, so that the two sides of a ratio are timed moments apart.
@@ -112,9 +111,11 @@ def scaling() -> None:
     for ns, nt, blocks in ((16, 8, 24), (128, 128, 24), (16, 8, 500)):
         share = 16 * 8 * 24 / (ns * nt * blocks)
         size = [f"lattice.ns={ns}", f"lattice.nt={nt}", f"n_sb={blocks}"]
-        batch = f"train.batch_size={max(8000 * share // 64 * 64, 256):.0f}"
+        batch = f"train.batch_size={max(8000 * share // 64 * 64, 128):.0f}"
         costs = [
-            snfrun_cost(job, share, *size, f"n_ab={blocks * (job != 'evolve')}", batch).nanoseconds
+            snfrun_cost(
+                job, share, *size, f"n_ab={blocks * (job != 'evolve')}", batch, repeats=3
+            ).nanoseconds
             for job in JOBS
         ]
         first = first or costs
