@@ -1,5 +1,8 @@
 """Training, and measuring with what it gives."""
 
+import re
+import sys
+
 import numpy as np
 import pytest
 import torch
@@ -21,12 +24,9 @@ def test_training_lowers_the_loss_towards_its_bound(cli, choice):
     assert 0 < history["loss"][-50:].mean() - bound < (history["loss"][:3].mean() - bound) / 2
 
 
-def test_a_flat_negative_loss_cuts_the_learning_rate(cli):
-    """With a relative threshold, a loss of −400 that is flat to 0.04 would count as improving."""
+def test_a_flat_loss_cuts_the_learning_rate(cli):
     results = cli.results(
-        "train lattice.ns=2 lattice.nt=2 action.kappa=0 action.lam=100 prior=chain prior.lam=99.99 "
-        "prior.thermalisation=2 n_ab=1 n_sb=1 train.steps=60 train.lr=1e-6 train.patience=5 "
-        "train.factor=0.5 measure.n_meas=100"
+        f"train {TINY} train.steps=60 train.lr=1e-6 train.patience=5 train.factor=0.5"
     )
     assert checkpoint(results.path.parent)["scheduler"]["threshold_mode"] == "abs"
     rates = results.read("training/lr")
@@ -44,6 +44,17 @@ def test_the_papers_budget(cli):
             "gradient: full",
         ):
             assert f"  {line}\n" in shown
+
+
+def _terminal():
+    sys.stderr.isatty = lambda: True
+
+
+def test_progress_is_a_bar_on_a_terminal_and_log_lines_elsewhere(cli):
+    line, shown = f"train {TINY} train.steps=300", r"loss -?[\d.]+, variance [\d.]+, ESS [\d.]+, lr"
+    bar, log = cli.ok(line, prepare=_terminal).stderr, cli.ok(line).stderr
+    assert re.search(rf"%\|.*{shown}", bar)
+    assert re.search(rf"300/300, {shown}", log) and "%|" not in log
 
 
 def test_with_nothing_to_train_it_says_so_and_measures(cli):
