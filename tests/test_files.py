@@ -54,7 +54,7 @@ def test_files_of_a_released_format_still_open_and_resume(cli, stored):
     old = snfrun.load_results(cli.folder / "finished")
     assert {"scan", "configs", "reverse_work", "training", "protocol"} <= old.read("/").keys()
     assert_agrees(old.estimates["log_z_bar"], TABLE[SMALL].log_z, 0.2)
-    again = cli.results("measure run=finished measure.n_meas=2e4")
+    again = cli.results("measure run=finished measure.n_meas=1e5")
     assert_agrees(again.estimates["log_z"], TABLE[SMALL].log_z, 0.01)
     cli.ok("train resume=finished train.steps=60")
     assert len(snfrun.load_results(cli.folder / "finished").read("training/loss")) == 60

@@ -37,7 +37,7 @@ def test_crooks_relation(cli, flow):
 
 
 def test_disagreement_makes_a_result_unreliable(cli):
-    line = f"measure {Theory(16, 4, 0.2, 0.022)} n_ab=0 n_sb=24 measure.n_meas=1e5"
+    line = f"measure {Theory(16, 4, 0.24, 0.022)} n_ab=0 n_sb=48 measure.n_meas=1e5"
     results = cli.results(f"{line} measure.reverse=true measure.thermalisation=2")
     assert not results.reliable and "Forward and reverse disagree" in results.diagnostics["advice"]
 
