@@ -1,6 +1,7 @@
 """The table that a run prints."""
 
 import textwrap
+from pathlib import Path
 
 from snfrun.notation import LABELS, describe_run, duration, with_error
 from snfrun.runs.job import shown
@@ -30,7 +31,7 @@ def summary(results: Results) -> str:
     phases = (phase for phase in ("protocol", "train", "measure") if facts[f"{phase}_seconds"])
     rows.append(("time", ", ".join(f"{p} {duration(facts[f'{p}_seconds'])}" for p in phases)))
     if config["run"]:
-        rows.append(("flow from", config["run"]))
+        rows.append(("flow from", shown(Path(config["run"]))))
     rows.append(("folder", shown(results.path.parent)))
     width = max(len(label) for label, _ in rows)
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])
