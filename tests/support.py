@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import pytest
 import torch
 
 import snfrun
@@ -100,6 +101,11 @@ class Shell:
     def close(self):
         for started in self.started:
             started.process.kill()
+
+
+def slow(*values):
+    """Parameters that only `scripts/test -m slow` runs."""
+    return [pytest.param(value, marks=pytest.mark.slow) for value in values]
 
 
 def wait_until(condition, seconds=120):

@@ -7,7 +7,7 @@ import sys
 
 import pytest
 from oracle import SMALL, TABLE
-from support import ROOT, TINY, assert_agrees
+from support import ROOT, TINY, assert_agrees, slow
 
 from snfrun import registry
 from snfrun.config.groups import GROUPS, built_in_options
@@ -50,7 +50,9 @@ def on_a_small_budget(command):
     return [*command, *small]
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if commands(page)], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page", [PAGES[0], *slow(*filter(commands, PAGES[1:]))], ids=lambda p: p.name
+)
 def test_the_commands_of_a_page_run_in_order(cli, page):
     save_files(page, cli.folder)
     for command in commands(page):
@@ -62,7 +64,7 @@ def test_the_commands_of_a_page_run_in_order(cli, page):
             subprocess.run([sys.executable, "-c", program], cwd=cli.folder, check=True)
 
 
-@pytest.mark.parametrize("backend", ["fused", "torch"])
+@pytest.mark.parametrize("backend", ["fused", *slow("torch")])
 @pytest.mark.parametrize(
     "choice", ["coupling=linear", "protocol=sine", "prior=wide", "update=overrelaxed"]
 )

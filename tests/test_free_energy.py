@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pytest
 from oracle import PAPER, SMALL, TABLE, Theory, free_field
-from support import SIGMAS, assert_agrees
+from support import SIGMAS, assert_agrees, slow
 
 import snfrun
 from snfrun import registry
@@ -14,8 +14,7 @@ from snfrun.runs.execute import execute
 from snfrun.runs.job import Job
 from snfrun.runs.ranks import Ranks
 
-BACKENDS = ("fused", "torch")
-TORCH_SLOW = ("fused", pytest.param("torch", marks=pytest.mark.slow))
+BACKENDS = ("fused", *slow("torch"))
 TRAINING = "train.steps=20 train.batch_size=64 train.lr=0.01"
 FLOWS = {"evolution": "n_ab=0 n_sb=12", "plain": "n_ab=3 n_sb=0", "snf": "n_ab=3 n_sb=6"}
 
@@ -45,8 +44,12 @@ def test_every_kind_of_flow(cli, backend, flow, theory):
     assert estimates["free_energy"].value == pytest.approx(-estimates["log_z"].value / volume)
 
 
-@pytest.mark.parametrize("backend", TORCH_SLOW)
-@pytest.mark.parametrize("theory", TABLE, ids=lambda theory: "-".join(map(str, theory)))
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    "theory",
+    [t if t.lam > 0.1 else slow(t)[0] for t in TABLE],
+    ids=lambda theory: "-".join(map(str, theory)),
+)
 def test_every_row_of_the_table(cli, backend, theory):
     """In the broken phase the evolution must be very slow to cross the transition."""
     n_sb = 3000 if theory.kappa == 0.3 > theory.lam else 300
@@ -57,7 +60,7 @@ def test_every_row_of_the_table(cli, backend, theory):
     assert_exact(results, TABLE[theory], 0.06)
 
 
-@pytest.mark.parametrize("backend", TORCH_SLOW)
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_an_snf_at_strong_coupling(cli, backend):
     theory = Theory(16, 4, 0.25, 0.5)
     line = f"train {theory} n_ab=4 n_sb=32 {TRAINING} measure.n_meas=1e4 backend={backend}"
@@ -82,9 +85,7 @@ SHAPES = [
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
-@pytest.mark.parametrize(
-    "choice", COMPONENTS + [pytest.param(shape, marks=pytest.mark.slow) for shape in SHAPES]
-)
+@pytest.mark.parametrize("choice", COMPONENTS + slow(*SHAPES))
 def test_every_component(cli, backend, choice):
     results = cli.results(
         f"train {SMALL} n_ab=2 n_sb=6 {TRAINING} measure.n_meas=3e4 backend={backend} "
@@ -97,7 +98,7 @@ def test_every_component(cli, backend, choice):
         assert_exact(results, TABLE[SMALL], 0.02)
 
 
-@pytest.mark.parametrize("backend", TORCH_SLOW)
+@pytest.mark.parametrize("backend", BACKENDS)
 def test_pulls_have_mean_0_and_width_1(cli, backend):
     first = cli.results(f"measure {SMALL} n_ab=0 n_sb=12 measure.n_meas=2000 backend={backend}")
     seeds = 200 if backend == "fused" else 100

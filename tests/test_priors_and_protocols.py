@@ -66,6 +66,7 @@ def test_a_protocol_moves_all_three_coefficients(cli, choice, fractions):
         np.testing.assert_allclose(path[name], expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("theory", "n_sb", "gain"), [(CRITICAL._replace(kappa=0.2), 24, 1), (CRITICAL, 100, 1.2)]
 )

@@ -29,6 +29,7 @@ def figures(folder):
     return pngs
 
 
+@pytest.mark.slow
 def test_a_sweep_gives_a_table_a_csv_and_every_figure(cli, study):
     heading, *lines = cli.ok(f"report {study} --out out --csv all.csv").stdout.splitlines()
     assert heading.split()[:5] == ["lattice.ns", "action.kappa", "n_ab", "n_sb", "coupling"]

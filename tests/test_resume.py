@@ -10,7 +10,7 @@ import signal
 import time
 
 import pytest
-from support import TINY, assert_same_numbers, checkpoint, steps_done, wait_until
+from support import TINY, assert_same_numbers, checkpoint, slow, steps_done, wait_until
 
 import snfrun
 from snfrun.storage import lock
@@ -33,7 +33,7 @@ def _measured(folder, stream):
     return state.get(stream, {"done": 0})["done"]
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in (1, 2, 3))])
+@pytest.mark.parametrize("seed", [0, *slow(1, 2, 3)])
 def test_kill_9_at_any_moment(cli, uninterrupted, seed):
     rng, folder = random.Random(seed), cli.folder / "run"
     steps, forward, reverse = rng.randrange(1, 100), rng.randrange(10**5), rng.randrange(10**5)
@@ -69,7 +69,7 @@ def test_a_signal_checkpoints_at_once_and_prints_how_to_resume(cli, uninterrupte
     assert_same_numbers(snfrun.load_results(folder), uninterrupted)
 
 
-@pytest.mark.parametrize("choice", ["backend=fused", "backend=torch", "coupling=mlp"])
+@pytest.mark.parametrize("choice", ["backend=fused", *slow("backend=torch", "coupling=mlp")])
 def test_more_steps_train_further_and_keep_the_earlier_results(cli, choice):
     line = f"train {TINY} train.patience=1 {choice}"
     first = cli.results(f"{line} train.steps=10")

@@ -7,12 +7,14 @@ import numpy as np
 import pytest
 import torch
 from oracle import PAPER, SMALL, TABLE, Theory
-from support import TINY, assert_agrees, checkpoint
+from support import TINY, assert_agrees, checkpoint, slow
 
 import snfrun
 
 
-@pytest.mark.parametrize("choice", ["train.gradient=local", "train.gradient=full", "coupling=mlp"])
+@pytest.mark.parametrize(
+    "choice", ["train.gradient=local", "train.gradient=full", *slow("coupling=mlp")]
+)
 def test_training_lowers_the_loss_towards_its_bound(cli, choice):
     results = cli.results(
         f"train {SMALL} n_ab=4 n_sb=4 train.steps=200 measure.n_meas=100 {choice}"

@@ -78,6 +78,10 @@ def _draw(chart: Chart, panels: dict[Label, Panel]) -> Figure:
         elif min(point.y for point in points) > 0:
             axes.set_yscale("log", nonpositive="mask")
             axes.set_ylim(min(p.y for p in points) / 1.3, max(p.y for p in points) * 1.3)
+            if chart.relative:
+                axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+                axes.yaxis.set_major_formatter("{x:g}")
+                axes.yaxis.set_minor_locator(ticker.NullLocator())
     style.add_legend(figure, {_words(label): handles[label] for label in ordered(handles)} | notes)
     return figure
 
