@@ -17,12 +17,12 @@ PLAUSIBLE = {
     "action.lam": (0, 1e-30, 0.5, 1000),
     "n_ab": (0, 1, 3),
     "n_sb": (0, 1, 3),
-    "prior": ("gaussian", "free_field", "chain"),
+    "prior": ("gaussian", "free_field", "chain prior.thermalisation=4"),
     "coupling": ("cnn", "mlp", "stencil"),
     "coupling.scale": ("false",),
     "update": ("heatbath", "metropolis"),
     "update.sweeps": (2,),
-    "protocol": ("power", "learned"),
+    "protocol": ("power", "learned protocol.samples=100 protocol.rounds=1"),
     "train.steps": (0, 1),
     "train.batch_size": (2, 17),
     "train.gradient": ("full",),
@@ -73,8 +73,11 @@ odd = st.dictionaries(
 def test_it_runs_or_is_refused(chosen, strange):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        overrides = (f"{key}={value}" for key, value in (chosen | strange).items())
-        status, _, stderr = Shell(folder)(f"train {TINY} hydra.run.dir=run", *overrides)
+        line = " ".join(f"{key}={value}" for key, value in chosen.items())
+        status, _, stderr = Shell(folder)(
+            f"train {TINY} measure.thermalisation=4 hydra.run.dir=run {line}",
+            *(f"{key}={value}" for key, value in strange.items()),
+        )
         assert "Traceback" not in stderr and "Warning" not in stderr, stderr
         if status == 2:
             assert stderr.count("\n") == 1 and not list(folder.iterdir()), stderr

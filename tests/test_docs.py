@@ -79,6 +79,26 @@ def test_a_users_own_components_give_the_exact_result(cli, backend, choice):
     cli.refused(f"measure run={results.path}", saying="--plugin")
 
 
+@pytest.mark.parametrize(
+    ("old", "new", "choice", "saying"),
+    [
+        ("def scale_and_shift", "def scale_shift", "coupling=linear", "scale_and_shift"),
+        ("return math.sin", "math.sin", "protocol=sine", "protocol=sine"),
+        ("self.log_z0", "self.log_z", "prior=wide", "log_z0"),
+        ("math.sqrt(2 * self.action.a)", "1.2", "prior=wide", "do not follow its action"),
+    ],
+)
+def test_a_slip_in_a_users_component_is_refused(cli, old, new, choice, saying):
+    save_files(ROOT / "docs/architecture.md", cli.folder)
+    text = (cli.folder / "mine.py").read_text() + (ROOT / "tests/plugin.py").read_text()
+    (cli.folder / "mine.py").write_text(text.replace(old, new))
+    cli.refused(f"train --plugin mine.py {TINY} {choice}", prepare=_no_bytecode, saying=saying)
+
+
+def _no_bytecode():
+    sys.dont_write_bytecode = True
+
+
 def test_the_configuration_page_lists_every_key_and_option():
     page = (ROOT / "docs/configuration.md").read_text()
     keys = fixed_keys()

@@ -103,7 +103,8 @@ def test_refusals(cli, study):
     cli.refused("report nowhere", saying="no such file")
     cli.refused("report .", saying="no finished run")
     cli.refused(f"report {study} --out /proc/out", saying="--out")
-    cli.refused(f"report {study} --csv results.h5", saying="--csv")
+    (cli.folder / "mine.py").touch()
+    cli.refused(f"report {study} --csv mine.py", saying="--csv")
 
 
 def test_it_needs_no_torch(cli, study):

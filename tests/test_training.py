@@ -93,7 +93,15 @@ def test_measure_finds_the_newest_finished_run_of_its_flow(cli):
         checkpoint(cli.folder / name)["couplings"] for name in ("again", "outputs/new")
     )
     torch.testing.assert_close(used, trained, rtol=0, atol=0)
-    cli.refused(f"measure {TINY} n_ab=3", saying="snfrun train")
+    cli.refused(f"measure {TINY} n_ab=3", saying=["snfrun train", "n_ab (2 there, 3 here)"])
+
+
+def test_runs_from_another_runs_flow_have_samples_of_their_own(cli):
+    sources = [cli.results(f"train {TINY} seed={seed}") for seed in (0, 1)]
+    later = [cli.results(f"measure run={source.path} seed=0") for source in sources]
+    later.append(cli.results(f"train run={sources[0].path}"))
+    correlation = np.corrcoef([results.work for results in (sources[0], *later)]) - np.eye(4)
+    assert np.abs(correlation).max() < 4 / 500**0.5
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,6 @@ import contextlib
 import logging
 import os
 import re
-import shlex
 import sys
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -21,6 +20,7 @@ from snfrun.config.overrides import literal, quoted
 from snfrun.config.plan import Plan, Request, plan
 from snfrun.errors import InputError
 from snfrun.runs import ranks
+from snfrun.runs.job import command_line
 from snfrun.runs.signals import InterruptedRunError
 
 log = logging.getLogger(__name__)
@@ -154,9 +154,7 @@ def launch(command: str, arguments: Sequence[str]) -> int:
     except SystemExit as stop:
         if planned.sweep_folder:
             kept = [word for word in arguments if "hydra.sweep.dir=" not in word]
-            again = shlex.join(
-                ["snfrun", command, *kept, f"hydra.sweep.dir={planned.sweep_folder}"]
-            )
+            again = command_line(command, *kept, f"hydra.sweep.dir={planned.sweep_folder}")
             log.error("Or, to go on with the whole sweep:\n  %s", again)
         return int(stop.code or 0)
     except OSError as error:  # from Hydra's own files

@@ -29,8 +29,8 @@ def report(arguments: Sequence[str]) -> int:
     home = Path() if options.paths[1:] else first if first.is_dir() else first.parent
     out = options.out or home / "report"
     csv = options.csv or out / "table.csv"
-    if csv.suffix in (".h5", ".pt") or csv.is_dir():
-        raise InputError(f"--csv {csv} would replace a folder or a run's file. Name a .csv file.")
+    if csv.is_dir() or (csv.exists() and csv.suffix.lower() != ".csv"):
+        raise InputError(f"--csv {csv} would replace something that is not a .csv file.")
     check_writable(out, "--out")
     check_writable(csv.parent, "--csv")
     print(table.as_text(rows), flush=True)
@@ -48,5 +48,8 @@ def report(arguments: Sequence[str]) -> int:
     except (OSError, RunError) as error:
         log.error("snfrun: the report is incomplete: %s", error)
         return 1
-    log.info("Wrote %s%s.", csv, f" and, in {out}, {', '.join(names)} (PNG, PDF)" * bool(names))
+    if names:
+        log.info("Wrote %s and, in %s, %s (PNG, PDF).", csv, out, ", ".join(names))
+    else:
+        log.info("Wrote %s. These runs make no figure together; one run alone has several.", csv)
     return 0

@@ -19,7 +19,7 @@ from omegaconf import DictConfig
 from snfrun.config import overrides, values
 from snfrun.config.compose import HYDRA_ERRORS, compose, explain, select, stored_primary, typed
 from snfrun.errors import InputError
-from snfrun.runs import checks
+from snfrun.runs import checks, trial
 from snfrun.runs.find import find_flow
 from snfrun.runs.job import Job
 from snfrun.settings import EXECUTION_KEYS, TrainConfig
@@ -128,7 +128,8 @@ def _plan_job(
 def _check(planned: PlannedJob, local: bool, mine: bool) -> PlannedJob:
     job = planned.job
     if local:  # a cluster's nodes may have what this machine lacks
-        checks.check_machine(job)
+        with trial.blaming(trial.users_components(job.config)):
+            checks.check_machine(job)
     checks.check_flow(job)
     if mine:
         check_writable(job.folder, "hydra.run.dir= or, for a sweep, hydra.sweep.dir=")

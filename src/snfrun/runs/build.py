@@ -5,12 +5,13 @@ from typing import Any
 import torch
 
 from snfrun import registry
+from snfrun.backends.program import stream_key
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
 from snfrun.physics.action import Action
 from snfrun.physics.lattice import Lattice
 from snfrun.runs.job import Job
-from snfrun.settings import Config, differences
+from snfrun.settings import FLOW_KEYS, Config, differences
 from snfrun.storage.checkpoint import Checkpoint
 
 
@@ -41,9 +42,11 @@ def inherit(job: Job, source: Checkpoint) -> Checkpoint:
     """The first checkpoint of a job that starts from another run's flow."""
     config = job.config.as_dict()
     same_protocol = not differences(source.config, config, ("protocol", "n_sb"))
-    return Checkpoint(
-        job.command, config, source.couplings, source.protocol if same_protocol else {}
-    )
+    protocol = source.protocol if same_protocol else {}
+    # By content and not by path, so that the same commands give the same numbers anywhere.
+    settings = [source.config[key] for key in (*FLOW_KEYS, "train", "seed")]
+    origin = str(stream_key(source.origin, settings, len(source.history)))
+    return Checkpoint(job.command, config, source.couplings, protocol, origin=origin)
 
 
 def load_weights(flow: Flow, checkpoint: Checkpoint, origin: object) -> None:

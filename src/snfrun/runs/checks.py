@@ -10,7 +10,7 @@ import torch
 from snfrun import registry
 from snfrun.errors import InputError
 from snfrun.physics.lattice import Lattice
-from snfrun.runs import machine
+from snfrun.runs import machine, trial
 from snfrun.runs.build import build_flow, component, inherit, load_weights
 from snfrun.runs.job import Job, shown
 from snfrun.settings import EXECUTION_KEYS, FLOW_KEYS, Config, describe, differences
@@ -70,7 +70,11 @@ def check_devices(gpus: list[str | None]) -> None:
 def check_flow(job: Job) -> None:
     """Let every component refuse its options. One affine block stands for all."""
     machine.check_names(job.config)
-    build_flow(replace(job, config=replace(job.config, n_ab=min(job.config.n_ab, 1)))).actions()
+    with trial.blaming(foreign := trial.users_components(job.config)):
+        flow = build_flow(replace(job, config=replace(job.config, n_ab=min(job.config.n_ab, 1))))
+        flow.actions()
+        if foreign:
+            trial.try_out(flow)
 
 
 def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
@@ -135,5 +139,3 @@ def remark_on_source(job: Job) -> None:
         log.warning("That run is unfinished: it has trained for %d steps.", len(source.history))
     if changes := differences(source.config, config, FLOW_KEYS):
         log.info("It was trained for other settings: %s.", describe(changes))
-    elif job.command == "measure" and not differences(source.config, config, ("seed", "measure")):
-        log.info("With the same seed these are the same samples; set seed= for independent ones.")

@@ -4,6 +4,7 @@ import contextlib
 import logging
 import platform
 from collections.abc import Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
@@ -145,6 +146,7 @@ def execute(job: Job, ranks: Ranks, received: list[int]) -> Results:
         checks.check_devices(ranks.on_all(lambda: checks.check_machine(job)))
         checkpoint = ranks.on_first(lambda: _enter(job, stack))
         if checkpoint is not None:
+            job = replace(job, origin=checkpoint.origin)
             flow = build_flow(job)
             engine = stack.enter_context(contextlib.closing(Engine(job.config, flow)))
             if checkpoint.couplings or checkpoint.protocol:

@@ -1,5 +1,6 @@
 """One run to carry out."""
 
+import os
 import shlex
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,16 +14,22 @@ def shown(path: Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
+def command_line(*arguments: str) -> str:
+    """For the user to paste. scripts/run gives its own name in SNFRUN."""
+    return shlex.join([os.environ.get("SNFRUN", "snfrun"), *arguments])
+
+
 @dataclass(frozen=True)
 class Job:
     command: str
     config: Config
     folder: Path
     plugins: tuple[str, ...] = ()
+    origin: str = ""  # stands for the run that its flow comes from, if any
 
     def resume_command(self) -> str:
         plugins = [word for plugin in self.plugins for word in ("--plugin", plugin)]
-        return shlex.join(["snfrun", self.command, f"resume={self.folder}", *plugins])
+        return command_line(self.command, f"resume={self.folder}", *plugins)
 
     def stream(self, purpose: str) -> int:
         """The key of a random stream. Settings enter it, so the jobs of a sweep are independent,
@@ -34,4 +41,4 @@ class Job:
         else:
             words += [config["train"], self.config.measure.n_meas, self.config.measure.target_error]
         flat = [sorted(word.items()) if isinstance(word, dict) else word for word in words]
-        return stream_key(purpose, flat)
+        return stream_key(purpose + self.origin, flat)

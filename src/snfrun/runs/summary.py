@@ -21,7 +21,8 @@ def summary(results: Results) -> str:
     rows.append(("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})"))
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
     if target := config["measure"]["target_error"]:
-        remedy = "raise measure.max_n_meas" if results.reliable else "the estimate is unreliable"
+        more = "measure again with run=FOLDER and a larger measure.max_n_meas"
+        remedy = more if results.reliable else "the estimate is unreliable"
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {remedy}"
         rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
     mixed = f" ({facts['on_torch']} on torch)" if facts["on_torch"] else ""

@@ -26,6 +26,7 @@ class Checkpoint:
     measurement: dict[str, Any] = field(default_factory=dict)  # empty once the results are written
     seconds: dict[str, float] = field(default_factory=dict)
     backend: str = ""
+    origin: str = ""  # enters the random streams of a run that starts from another's flow
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:

@@ -1,0 +1,63 @@
+"""A trial run of a flow with a user's components, so that a slip in one is refused early."""
+
+import contextlib
+import traceback
+from collections.abc import Iterator
+
+import torch
+
+from snfrun import registry
+from snfrun.backends.eager import TorchProgram, torch_noise
+from snfrun.backends.program import Batch
+from snfrun.errors import InputError
+from snfrun.flow.flow import Flow
+from snfrun.physics.action import Action
+from snfrun.settings import Config
+
+PRIOR_SITES = 400_000
+MAX_SIGMAS = 6
+
+
+def users_components(config: Config) -> list[str]:
+    names = {kind: getattr(config, kind)["name"] for kind in registry.KINDS}
+    return [
+        f"{kind}={name}"
+        for kind, name in names.items()
+        if not registry.lookup(kind, name).__module__.startswith("snfrun.")
+    ]
+
+
+@contextlib.contextmanager
+def blaming(components: list[str]) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        if not components:
+            raise
+        frame = traceback.extract_tb(error.__traceback__)[-1]
+        raise InputError(
+            f"{', '.join(components)} fails in a trial run: {error!r}, in {frame.name} "
+            f"({frame.filename}, line {frame.lineno})."
+        ) from None
+
+
+def _check_prior(flow: Flow) -> None:
+    """In e^{−S}, ⟨φ ∂S/∂φ⟩ = 1 at every site."""
+    (kappa, a, lam), volume = flow.prior.action, flow.lattice.volume
+    normal = torch_noise(flow, Batch(0, 0, 0, max(32, PRIOR_SITES // volume)))(0)[0]
+    virial = Action(2 * kappa, 2 * a, 4 * lam)(flow.prior.sample(normal)) / volume
+    if abs(virial.mean() - 1) > MAX_SIGMAS * virial.std() / len(virial) ** 0.5:
+        raise InputError(
+            f"the prior's samples do not follow its action: ⟨φ ∂S/∂φ⟩ = {virial.mean():.3f} ≠ 1."
+        )
+
+
+def try_out(flow: Flow) -> None:
+    if not hasattr(flow.prior, "log_z0"):
+        raise InputError("the prior must set log_z0, to None if it is unknown.")
+    flow.place(torch.device("cpu"), torch.float32)
+    if not flow.prior.thermalisation:
+        _check_prior(flow)
+    TorchProgram(flow, flow.forward_steps()).sample(Batch(0, 0, 0, 2))
