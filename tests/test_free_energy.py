@@ -34,7 +34,8 @@ def assert_exact(results, exact, precision):
 def test_every_kind_of_flow(cli, backend, flow, theory):
     # Layers that can only contract need a prior wider than the target, or the weights have no
     # variance; any width must give the same ln Z.
-    options = "prior.sigma=1 train.steps=100" if flow == "plain" else ""
+    # At strong coupling they must not train for long: see the next test.
+    options = f"prior.sigma=1 train.steps={10 if theory.lam > 1 else 100}" * (flow == "plain")
     results = cli.results(
         f"train {theory} {FLOWS[flow]} {TRAINING} {options} backend={backend} measure.n_meas=5e4"
     )
@@ -42,6 +43,17 @@ def test_every_kind_of_flow(cli, backend, flow, theory):
     assert_exact(results, TABLE[theory] if theory.lam else free_field(theory), 0.02)
     volume, estimates = theory.ns * theory.nt, results.estimates
     assert estimates["free_energy"].value == pytest.approx(-estimates["log_z"].value / volume)
+
+
+def test_a_plain_flow_that_has_dropped_modes_is_marked_and_bar_is_right(cli):
+    """Training on ⟨w⟩ makes a flow give up the rarer sign patterns of a double well."""
+    theory = Theory(2, 2, 0.3, 1.145)
+    results = cli.results(
+        f"train {theory} {FLOWS['plain']} {TRAINING} prior.sigma=1 train.steps=100 "
+        "measure.n_meas=5e4 measure.reverse=true"
+    )
+    assert not results.reliable
+    assert_agrees(results.estimates["log_z_bar"], TABLE[theory].log_z, 0.01)
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
