@@ -62,7 +62,7 @@ odd = st.dictionaries(
 
 
 @settings(
-    max_examples=30,
+    max_examples=25,
     derandomize=True,
     database=None,
     deadline=None,

@@ -34,12 +34,13 @@ def assert_exact(results, exact, precision):
 def test_every_kind_of_flow(cli, backend, flow, theory):
     # Layers that can only contract need a prior wider than the target, or the weights have no
     # variance; any width must give the same ln Z.
-    # At strong coupling they must not train for long: see the next test.
-    options = f"prior.sigma=1 train.steps={10 if theory.lam > 1 else 100}" * (flow == "plain")
+    # At strong coupling they must train gently: see the next test.
+    training = "train.lr=0.001" if theory.lam > 1 else "train.steps=100"
+    options = f"prior.sigma=1 {training}" * (flow == "plain")
     results = cli.results(
         f"train {theory} {FLOWS[flow]} {TRAINING} {options} backend={backend} measure.n_meas=5e4"
     )
-    assert results.attributes["backend"] == backend
+    assert results.reliable and results.attributes["backend"] == backend
     assert_exact(results, TABLE[theory] if theory.lam else free_field(theory), 0.02)
     volume, estimates = theory.ns * theory.nt, results.estimates
     assert estimates["free_energy"].value == pytest.approx(-estimates["log_z"].value / volume)
@@ -112,7 +113,7 @@ def test_every_component(cli, backend, choice):
 
 @pytest.mark.parametrize("backend", BACKENDS)
 def test_pulls_have_mean_0_and_width_1(cli, backend):
-    first = cli.results(f"measure {SMALL} n_ab=0 n_sb=12 measure.n_meas=2000 backend={backend}")
+    first = cli.results(f"measure {SMALL} n_ab=0 n_sb=48 measure.n_meas=2000 backend={backend}")
     seeds = 200 if backend == "fused" else 100
     configs = (values.parse(first.config | {"seed": seed}) for seed in range(seeds))
     jobs = (Job("measure", config, cli.folder / str(config.seed)) for config in configs)
