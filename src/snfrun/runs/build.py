@@ -45,7 +45,7 @@ def inherit(job: Job, source: Checkpoint) -> Checkpoint:
     protocol = source.protocol if same_protocol else {}
     # By content and not by path, so that the same commands give the same numbers anywhere.
     settings = [source.config[key] for key in (*FLOW_KEYS, "train", "seed")]
-    origin = str(stream_key(source.origin, settings, len(source.history)))
+    origin = str(stream_key(job.command, source.origin, settings, len(source.history)))
     return Checkpoint(job.command, config, source.couplings, protocol, origin=origin)
 
 
