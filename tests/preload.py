@@ -4,14 +4,22 @@ import gc
 import os
 import sys
 
+import hydra
 import torch._dynamo  # noqa: F401  (Adam imports it)
+from omegaconf import OmegaConf
 
 import snfrun.backends.fused
 import snfrun.cli.launch
 import snfrun.cli.report
 from snfrun.cli.main import main
+from snfrun.config.groups import BUILT_IN
 
 snfrun.kernels.machine.compiled()
+# Hydra's and OmegaConf's parsers learn their grammars as they go, which is half of a short run.
+with hydra.initialize(version_base="1.3"):
+    hydra.compose(overrides=["+a.b=1", "++c=0.5e-3", "+d='/e f'", "+g=h", "+i=[1,2]"])
+for name in ("config", "train/quick"):
+    OmegaConf.load(BUILT_IN / f"{name}.yaml")
 gc.freeze()  # or each child's collector would touch, and so copy, every page
 
 

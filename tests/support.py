@@ -29,7 +29,7 @@ os.environ["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(Path(__file__).parent), os.environ.get("PYTHONPATH")])
 )
 _server = multiprocessing.get_context("forkserver")
-_server.set_forkserver_preload(["preload"])
+_server.set_forkserver_preload(["support", "preload"])
 
 
 class Outcome(NamedTuple):

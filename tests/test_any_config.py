@@ -4,9 +4,10 @@ import tempfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from hypothesis import HealthCheck, Phase, given, settings
 from hypothesis import strategies as st
-from support import TINY, Shell
+from support import TINY, Shell, slow
 
 import snfrun
 
@@ -61,16 +62,7 @@ odd = st.dictionaries(
 )
 
 
-@settings(
-    max_examples=25,
-    derandomize=True,
-    database=None,
-    deadline=None,
-    phases=[Phase.generate],
-    suppress_health_check=list(HealthCheck),
-)
-@given(plausible, odd)
-def test_it_runs_or_is_refused(chosen, strange):
+def runs_or_is_refused(chosen, strange):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         line = " ".join(f"{key}={value}" for key, value in chosen.items())
@@ -84,3 +76,16 @@ def test_it_runs_or_is_refused(chosen, strange):
         else:
             assert status == 0, stderr
             assert np.isfinite(snfrun.load_results(folder / "run").estimates["ess"].value)
+
+
+@pytest.mark.parametrize("examples", [10, *slow(60)])
+def test_it_runs_or_is_refused(examples):
+    seeded = settings(
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        phases=[Phase.generate],
+        suppress_health_check=list(HealthCheck),
+    )
+    seeded(given(plausible, odd)(runs_or_is_refused))()

@@ -49,6 +49,7 @@ def test_two_ranks_train_to_the_same_ess(cli, backend):
     assert two.read("training/loss")[0] == pytest.approx(one.read("training/loss")[0])
 
 
+@pytest.mark.slow
 def test_a_signal_to_one_rank_stops_both(cli):
     line = f"{TRAIN} train.steps=100 checkpoint_seconds=0.05"
     processes = two_ranks(cli, f"{line} hydra.run.dir=run")

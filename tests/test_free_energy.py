@@ -36,9 +36,9 @@ def test_every_kind_of_flow(cli, backend, flow, theory):
     # variance; any width must give the same ln Z.
     # At strong coupling they must train gently: see the next test.
     training = "train.lr=0.001" if theory.lam > 1 else "train.steps=100"
-    options = f"prior.sigma=1 {training}" * (flow == "plain")
+    options = f"prior.sigma=1 {training} measure.n_meas=2e5" * (flow == "plain")
     results = cli.results(
-        f"train {theory} {FLOWS[flow]} {TRAINING} {options} backend={backend} measure.n_meas=5e4"
+        f"train {theory} {FLOWS[flow]} {TRAINING} measure.n_meas=5e4 {options} backend={backend}"
     )
     assert results.reliable and results.attributes["backend"] == backend
     assert_exact(results, TABLE[theory] if theory.lam else free_field(theory), 0.02)
@@ -111,7 +111,8 @@ def test_every_component(cli, backend, choice):
         assert_exact(results, TABLE[SMALL], 0.02)
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.slow
+@pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_pulls_have_mean_0_and_width_1(cli, backend):
     first = cli.results(f"measure {SMALL} n_ab=0 n_sb=48 measure.n_meas=2000 backend={backend}")
     seeds = 200 if backend == "fused" else 100

@@ -7,7 +7,7 @@ import sys
 import pytest
 import torch
 import yaml
-from support import EXECUTABLE, TINY
+from support import EXECUTABLE, TINY, slow
 
 import snfrun
 
@@ -114,7 +114,7 @@ def test_an_experiment_with_or_without_the_plus(cli):
 
 
 @pytest.mark.parametrize(
-    "name", ["a b", "n_ab=6,n_sb=6", "~x [1] (2) {3}", "résumé", "it's ${x} \\"]
+    "name", ["n_ab=6,n_sb=6", "~é [1] (2) {3}", *slow("a b", "résumé", "it's ${x} \\")]
 )
 def test_run_folders_with_awkward_names(cli, name):
     results = cli.results(f"train {TINY}")

@@ -4,9 +4,9 @@ import numpy as np
 import pyerrors
 import pytest
 from oracle import SMALL, Theory, free_correlator, free_field, transfer_matrix, two_by_two
-from support import SIGMAS, assert_agrees
+from support import SIGMAS, assert_agrees, slow
 
-BACKENDS = ("fused", "torch")
+BACKENDS = ("fused", *slow("torch"))
 
 
 @pytest.mark.parametrize("backend", BACKENDS)

@@ -54,7 +54,7 @@ def test_kill_9_at_any_moment(cli, uninterrupted, seed):
 
 
 @pytest.mark.parametrize(
-    "number", [signal.SIGINT, signal.SIGTERM, signal.SIGUSR2], ids=lambda n: n.name
+    "number", [signal.SIGINT, *slow(signal.SIGTERM, signal.SIGUSR2)], ids=lambda n: n.name
 )
 def test_a_signal_checkpoints_at_once_and_prints_how_to_resume(cli, uninterrupted, number):
     folder = cli.folder / "it's a $run"
@@ -137,7 +137,12 @@ def _small_disk():
 
 @pytest.mark.parametrize(
     ("change", "victim"),
-    [("", "results.h5"), ("train.steps=4000 checkpoint_seconds=0.2", "checkpoint.pt")],
+    [
+        ("", "results.h5"),
+        pytest.param(
+            "train.steps=4000 checkpoint_seconds=0.2", "checkpoint.pt", marks=pytest.mark.slow
+        ),
+    ],
 )
 def test_a_full_disk_leaves_the_last_good_files(cli, change, victim):
     status, _, stderr = cli(f"train {TINY} {change} hydra.run.dir=run", prepare=_small_disk)

@@ -1,6 +1,7 @@
 import signal
 
 import numpy as np
+import pytest
 from support import TINY, steps_done, wait_until
 
 import snfrun
@@ -49,6 +50,7 @@ def test_running_again_skips_the_finished_and_resumes_the_rest(cli):
     assert len(_runs(sweep)) == 3 and finished.path.read_bytes() == before
 
 
+@pytest.mark.slow
 def test_shards_make_up_the_sweep(cli):
     for shard, count in (("0/3", 2), ("1/3", 3), ("2/3", 4)):
         cli.ok(f"train {GRID} --shard {shard} hydra.sweep.dir=sweep")
