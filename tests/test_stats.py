@@ -8,6 +8,7 @@ from support import assert_agrees
 
 from snfrun import Estimate
 from snfrun.notation import with_error
+from snfrun.runs import verdict
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
@@ -47,6 +48,15 @@ def test_gaussian_work_has_known_estimates_and_errors(rng):
 def test_pareto_k_finds_the_shape(rng, k):
     found = [pareto_k(-np.log(stats.genpareto(k).rvs(10**5, rng))) for _ in range(20)]
     assert np.mean(found) == pytest.approx(k, abs=0.05)
+
+
+@pytest.mark.parametrize(("share", "doubted"), [(0.01, False), (0.3, False), (0.7, True)])
+def test_one_weight_that_makes_most_of_the_variance_is_doubted(rng, share, doubted):
+    work = rng.normal(0, 1, 200_000)
+    work[0] = -0.5 * (logsumexp(-2 * work[1:]) + np.log(share / (1 - share)))
+    evidence, doubts = verdict.of_weights(work, Tally.of(jackknife.block_edges(len(work)), work))
+    assert evidence["pareto_k"] < 0.5 and evidence["n_eff"] > 1000  # these two see nothing
+    assert ["One trajectory" in doubt for doubt in doubts] == [True] * doubted
 
 
 def test_bennett_is_unbiased_and_knows_its_error(rng):

@@ -30,7 +30,7 @@ class Analysis:
         self.content: dict[str, Any] = {"work": self.work, "log_z0": flow.prior.log_z0}
         self.content["protocol"] = self._couplings(0)
         self.diagnostics: dict[str, Any]
-        self.diagnostics, self.doubts = verdict.of_weights(self.work, self.jackknives["ess"][0])
+        self.diagnostics, self.doubts = verdict.of_weights(self.work, self.forward.tallies["final"])
         if flow.prior.thermalisation:
             self._check_drift("prior_drift", self.forward, "prior.thermalisation")
         if settings.scan:
@@ -97,7 +97,7 @@ class Analysis:
         self.content["reverse_work"] = work
         self.jackknives |= found
         # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
-        evidence, heavy = verdict.of_weights(work, tally.ess()[0])
+        evidence, heavy = verdict.of_weights(work, tally)
         forward = Estimate.of(self.jackknives[name])
         sigmas, doubts = max(verdict.of_agreement(forward, Estimate.of(j)) for j in found.values())
         self.diagnostics |= {"reverse_pareto_k": evidence["pareto_k"], "reverse_sigmas": sigmas}

@@ -68,7 +68,7 @@ class Measurement:
         began, fresh = time.monotonic(), "pilot" not in self.samples
         pilot = self._sample("pilot", self.program, min(PILOT_SAMPLES, self.settings.max_n_meas))
         seconds, tally = time.monotonic() - began, pilot.tallies["final"]
-        if verdict.of_weights(pilot.kept["work"], tally.ess()[0])[1]:
+        if verdict.of_weights(pilot.kept["work"], tally)[1]:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
             return self.settings.n_meas
         variance = Estimate.of(1 / tally.ess() - 1)  # N Δ(ln Z)²

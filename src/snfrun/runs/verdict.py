@@ -19,12 +19,18 @@ MAX_SIGMAS = 4.0
 LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or try prior=free_field."
 
 
-def of_weights(work: Floats, ess: float) -> tuple[dict[str, Any], list[str]]:
-    k, effective, doubts = pareto_k(work), ess * len(work), []
+def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[str]]:
+    ess = Estimate.of(tally.ess())
+    k, effective, doubts = pareto_k(work), ess.value * len(work), []
     if k > MAX_PARETO_K:
         doubts.append(
             f"A few weights dominate (Pareto k = {k:.2f}, limit {MAX_PARETO_K}), so the values "
             f"may be off by far more than their errors. {LONGER_FLOW}"
+        )
+    elif ess.error > ess.value:  # k̂ fits the whole tail, and misses one weight far beyond it
+        doubts.append(
+            "One trajectory makes most of the variance, so the errors are themselves unknown. "
+            f"{LONGER_FLOW}"
         )
     if effective < MIN_EFFECTIVE_SAMPLES:
         doubts.append(
