@@ -1,3 +1,4 @@
+import os
 import signal
 
 import numpy as np
@@ -63,3 +64,17 @@ def test_every_job_is_checked_before_the_first_starts(cli):
         f"train -m {TINY} protocol=table protocol.fractions=[0.5,1] n_sb=2,3", saying="3 stages"
     )
     cli.refused(f"train -m {TINY} n_ab=1,1", saying="share the folder")
+
+
+def _reader_leaves():
+    reader, writer = os.pipe()
+    os.close(reader)
+    for number in (1, 2):
+        os.dup2(writer, number)
+
+
+def test_a_pipe_whose_reader_has_left_costs_no_work(cli):
+    """As in `snfrun … 2>&1 | head -1`."""
+    cli.ok(f"train -m {TINY} seed=1,2 hydra.sweep.dir=sweep", prepare=_reader_leaves)
+    cli.ok("report sweep", prepare=_reader_leaves)
+    assert len((cli.folder / "sweep/report/table.csv").read_text().splitlines()) == 3

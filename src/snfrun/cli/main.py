@@ -1,7 +1,6 @@
 """The `snfrun` command. Whatever is slow to import waits until a subcommand needs it."""
 
 import argparse
-import io
 import logging
 import signal
 import sys
@@ -9,6 +8,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 import snfrun
+from snfrun.cli.streams import prepare_streams
 from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.errors import InputError, unknown_name
 
@@ -45,19 +45,6 @@ Exit status: 0 done, 2 bad input, anything else a failed or interrupted run."""
 class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
-
-
-def prepare_streams() -> None:
-    """Logs go to stderr. A terminal that lacks a symbol must not stop a run."""
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="backslashreplace")
-    handler = logging.StreamHandler(sys.stderr)
-    handler.addFilter(lambda record: not getattr(record, "file_only", False))
-    for name in ("snfrun", "hydra_plugins"):
-        logger = logging.getLogger(name)
-        logger.handlers, logger.propagate = [handler], False
-        logger.setLevel(logger.level or logging.INFO)
 
 
 def _dispatch(arguments: Sequence[str]) -> int:

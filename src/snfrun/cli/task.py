@@ -8,7 +8,7 @@ import yaml
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from snfrun.cli.main import prepare_streams
+from snfrun.cli.streams import prepare_streams
 from snfrun.config import plugins
 from snfrun.errors import InputError, RunError
 from snfrun.runs import ranks, signals
