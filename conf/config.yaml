@@ -40,6 +40,7 @@ seed: 0
 checkpoint_seconds: 60
 run: null
 resume: null
+note: ""
 
 hydra:
   job:

@@ -14,7 +14,7 @@ import snfrun.cli.report
 from snfrun.cli.main import main
 from snfrun.config.groups import BUILT_IN
 
-snfrun.kernels.machine.compiled()
+snfrun.kernels.interpreter.compiled()
 # Hydra's and OmegaConf's parsers learn their grammars as they go, which is half of a short run.
 with hydra.initialize(version_base="1.3"):
     hydra.compose(overrides=["+a.b=1", "++c=0.5e-3", "+d='/e f'", "+g=h", "+i=[1,2]"])

@@ -10,13 +10,16 @@ from snfrun import registry
 from snfrun.config.values import parameters
 
 MAY_IMPORT = {
-    "cli": {"config", "runs", "report", "storage"},
-    "config": {"runs", "storage"},
-    "runs": {"backends", "flow", "physics", "stats", "storage"},
-    "report": {"stats", "storage"},
-    "backends": {"flow", "kernels", "physics", "stats"},
-    "flow": {"physics", "stats"},
-    "physics": {"stats"},
+    "cli": {"config", "host", "runs", "report", "storage"},
+    "config": {"runs", "storage", "vetting"},
+    "runs": {"backends", "compute", "flow", "host", "storage", "vetting"},
+    "vetting": {"backends", "compute", "flow", "host", "physics"},
+    "compute": {"backends", "flow", "host", "physics", "stats"},
+    "host": set(),
+    "report": {"physics", "stats", "storage"},
+    "backends": {"flow", "kernels", "physics"},
+    "flow": {"physics"},
+    "physics": set(),
     "storage": {"stats"},
     "kernels": set(),
     "stats": set(),

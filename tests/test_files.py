@@ -37,7 +37,7 @@ def test_the_layout_as_plain_h5py_sees_it(finished):
             "cpu",
             4,
         ]
-        assert yaml.safe_load(file.attrs["config"])["lattice"] == {"ns": 4, "nt": 4}
+        assert yaml.safe_load(file.attrs["config"])["lattice"].items() >= {"ns": 4, "nt": 4}.items()
         assert {"pareto_k", "reliable"} <= set(file["diagnostics"].attrs)
         work, log_z = file["work"][()], file["estimates/log_z"]
         assert (work.dtype, work.shape) == (np.float64, (500,))

@@ -10,9 +10,9 @@ from support import SIGMAS, assert_agrees, slow
 import snfrun
 from snfrun import registry
 from snfrun.config import values
+from snfrun.host.ranks import Ranks
 from snfrun.runs.execute import execute
 from snfrun.runs.job import Job
-from snfrun.runs.ranks import Ranks
 
 BACKENDS = ("fused", *slow("torch"))
 TRAINING = "train.steps=20 train.batch_size=64 train.lr=0.01"

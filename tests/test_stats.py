@@ -7,8 +7,8 @@ from scipy.special import logsumexp
 from support import assert_agrees
 
 from snfrun import Estimate
+from snfrun.compute import verdict
 from snfrun.notation import with_error
-from snfrun.runs import verdict
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally

@@ -1,7 +1,10 @@
 """Numbers and names as physicists write them."""
 
 import math
+from pathlib import Path
 from typing import Any
+
+from snfrun.physics.observables import OBSERVABLES
 
 LABELS = {
     "free_energy": "a²f",
@@ -15,8 +18,7 @@ LABELS = {
     "ess": "ESS",
     "work_mean": "⟨w⟩",
     "work_variance": "Var w",
-    "phi2": "⟨φ²⟩",
-    "susceptibility": "χ",
+    **{name: observable.label for name, observable in OBSERVABLES.items() if observable.headline},
     "mh_acceptance": "MH acceptance",
     "mh_tau_int": "MH τ_int",
     "mh_phi2": "MH ⟨φ²⟩",
@@ -51,3 +53,8 @@ def describe_run(config: dict[str, Any]) -> str:
         f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}, "
         f"{config['prior']['name']} prior"
     )
+
+
+def shown(path: Path) -> str:
+    """A path as short as the working directory allows."""
+    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)

@@ -1,4 +1,7 @@
-"""The typed config of one run, with the valid range of every key. Defaults are in conf/."""
+"""The typed config of one run, with the valid range of every key. Defaults are in conf/.
+
+A key that came after the first release has its default here too: see `upgrade`.
+"""
 
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any, Literal
@@ -13,7 +16,7 @@ Samples = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a strea
 
 # What a flow is, and what may change when a run is resumed.
 FLOW_KEYS = ("lattice", "action", "n_ab", "n_sb", *KINDS)
-EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds")
+EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note")
 
 
 @dataclass(frozen=True)
@@ -100,6 +103,7 @@ class Config:
     seed: Annotated[int, Range(0, 2**63 - 1)]
     checkpoint_seconds: Annotated[float, Range(0)]
     run: str | None
+    note: str = ""
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

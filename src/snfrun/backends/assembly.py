@@ -11,21 +11,21 @@ from snfrun.flow.flow import Flow
 from snfrun.flow.priors import ChainPrior, FreeFieldPrior, GaussianPrior
 from snfrun.flow.steps import Record, Start, Step, Sweep, Transform, Work
 from snfrun.flow.updates import Heatbath, Metropolis
-from snfrun.kernels import machine
+from snfrun.kernels import interpreter
 from snfrun.kernels.simd import Array
 from snfrun.physics.observables import RECORD_HEAD
 
 # By exact type: a subclass may have changed the formula.
 _OPS: dict[type, int] = {
-    GaussianPrior: machine.GAUSSIAN,
-    ChainPrior: machine.GAUSSIAN,
-    FreeFieldPrior: machine.FREE_FIELD,
-    Heatbath: machine.HEATBATH,
-    Metropolis: machine.METROPOLIS,
-    CnnCoupling: machine.CNN,
-    StencilCoupling: machine.STENCIL,
-    Work: machine.WORK,
-    Record: machine.RECORD,
+    GaussianPrior: interpreter.GAUSSIAN,
+    ChainPrior: interpreter.GAUSSIAN,
+    FreeFieldPrior: interpreter.FREE_FIELD,
+    Heatbath: interpreter.HEATBATH,
+    Metropolis: interpreter.METROPOLIS,
+    CnnCoupling: interpreter.CNN,
+    StencilCoupling: interpreter.STENCIL,
+    Work: interpreter.WORK,
+    Record: interpreter.RECORD,
 }
 
 
@@ -63,10 +63,10 @@ def assemble(flow: Flow, steps: Sequence[Step], first_draw: int = 0) -> Assembly
         part, at = component(step), len(constants)
         op = _OPS[type(part)]
         if isinstance(step, Start | Sweep):
-            code.append(instruction(machine.DRAW, count=first_draw + draws))
+            code.append(instruction(interpreter.DRAW, count=first_draw + draws))
             draws += 1
         match step:
-            case Start() if op == machine.FREE_FIELD:
+            case Start() if op == interpreter.FREE_FIELD:
                 code.append(instruction(op, offset=at))
                 for array in (part.widths, part.space, part.time):
                     constants += array.flatten().tolist()
@@ -95,22 +95,25 @@ def with_backward(code: Array, volume: int, local: bool) -> Array:
     between any two sweeps, and they all reuse the same tape.
     """
     code = code.copy()
-    ops = code[:, machine.OP]
-    cuts = np.isin(ops, (machine.GAUSSIAN, machine.UNIFORM, machine.FREE_FIELD))
+    ops = code[:, interpreter.OP]
+    cuts = np.isin(ops, (interpreter.GAUSSIAN, interpreter.UNIFORM, interpreter.FREE_FIELD))
     if local:
-        cuts |= np.isin(ops, (machine.DRAW, machine.HEATBATH, machine.METROPOLIS))
-    tape = np.array([machine.TAPE_HALF_FIELDS.get(op, 0) * volume // 2 for op in ops])
+        cuts |= np.isin(ops, (interpreter.DRAW, interpreter.HEATBATH, interpreter.METROPOLIS))
+    tape = np.array([interpreter.TAPE_HALF_FIELDS.get(op, 0) * volume // 2 for op in ops])
     for span in np.split(np.arange(len(code)), np.flatnonzero(cuts) + 1):
         span = span[~cuts[span]]
-        trained = span[np.isin(ops[span], machine.COUPLINGS)]
+        trained = span[np.isin(ops[span], interpreter.COUPLINGS)]
         if 0 not in span:  # it is cut off from the input, so only its couplings need a gradient
             span = span[span >= trained[0]] if len(trained) else span[:0]
         if len(span):
-            code[span[-1], machine.BACK_TO] = span[0]
-            code[span, machine.TAPE] = np.cumsum(tape[span]) - tape[span]
+            code[span[-1], interpreter.BACK_TO] = span[0]
+            code[span, interpreter.TAPE] = np.cumsum(tape[span]) - tape[span]
     return code
 
 
 def tape_length(code: Array, volume: int) -> int:
     """In vectors."""
-    return int(code[:, machine.TAPE].max()) + max(machine.TAPE_HALF_FIELDS.values()) * volume // 2
+    return (
+        int(code[:, interpreter.TAPE].max())
+        + max(interpreter.TAPE_HALF_FIELDS.values()) * volume // 2
+    )

@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snfrun.arrays import Floats
 from snfrun.backends.program import Batch, Trajectories, stream_key
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Record, Start, Sweep, Transform, Work
 from snfrun.physics.action import Action
 from snfrun.physics.observables import RECORD_HEAD
-from snfrun.stats.jackknife import Floats
 
 # A chunk's sites, and the bytes that its autograd graph and records may take.
 CHUNK_SITES = {"cpu": 2**16, "cuda": 2**24}

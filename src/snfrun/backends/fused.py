@@ -13,17 +13,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snfrun.arrays import Floats
 from snfrun.backends import assembly
 from snfrun.backends.assembly import Assembly, instruction
 from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch, Program, Trajectories
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Start, Step, Sweep
-from snfrun.kernels import machine
+from snfrun.kernels import interpreter
 from snfrun.kernels.simd import LANES, MAX_LANES, Array, aligned_zeros
 from snfrun.kernels.sites import neighbour_table
 from snfrun.physics.observables import RECORD_HEAD
-from snfrun.stats.jackknife import Floats
 
 CHUNK_UPDATES = 2**26  # sites × instructions in a chunk: some tens of milliseconds
 CHUNK_RECORD_BYTES = 2**24
@@ -46,11 +46,11 @@ def _padded(values: Any, size: int, dtype: type) -> Array:
 class KernelProgram:
     def __init__(self, flow: Flow, assembled: Assembly, local: bool = False) -> None:
         self.flow, self.assembled = flow, assembled
-        self.trains = np.isin(assembled.code[:, machine.OP], machine.COUPLINGS).any()
+        self.trains = np.isin(assembled.code[:, interpreter.OP], interpreter.COUPLINGS).any()
         self.constants = assembled.constants.astype(np.float32)
         self.weights = flow.weights.detach().numpy() if self.trains else self.constants[:0]
         self.training_code = assembly.with_backward(assembled.code, flow.lattice.volume, local)
-        self.kernel = machine.compiled()
+        self.kernel = interpreter.compiled()
 
     def chunk_size(self, training_batch: int | None = None) -> int:
         lattice = self.flow.lattice
@@ -77,7 +77,7 @@ class KernelProgram:
         work = _padded(work, batch.size, np.float64)
         records = aligned_zeros((self.assembled.records, RECORD_HEAD + nt, len(work)), np.float64)
         grad_weights = np.zeros(len(self.weights))
-        scratch = (machine.SCRATCH_FIELDS + 1) * volume + assembly.tape_length(code, volume)
+        scratch = (interpreter.SCRATCH_FIELDS + 1) * volume + assembly.tape_length(code, volume)
         self.kernel(
             code,
             self.constants,
@@ -171,11 +171,11 @@ def philox_noise(flow: Flow, batch: Batch) -> Noise:
     """The kernels' random numbers, for layers that run on torch."""
 
     def field(op: int, number: int) -> Tensor:
-        code = np.array([instruction(machine.DRAW, count=number), instruction(op)], np.int64)
+        code = np.array([instruction(interpreter.DRAW, count=number), instruction(op)], np.int64)
         fields = KernelProgram(flow, Assembly(code, np.ones(1))).sample(batch, True).fields
         return torch.from_numpy(fields).to(flow.weights.dtype)
 
-    return lambda number: (field(machine.GAUSSIAN, number), field(machine.UNIFORM, number))
+    return lambda number: (field(interpreter.GAUSSIAN, number), field(interpreter.UNIFORM, number))
 
 
 def fused_program(flow: Flow, steps: Sequence[Step], local: bool = False) -> Program:

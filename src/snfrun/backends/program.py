@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 
 from torch import Tensor
 
-from snfrun.stats.jackknife import Floats
+from snfrun.arrays import Floats
 
 
 class Batch(NamedTuple):

@@ -12,16 +12,16 @@ from typing import Any
 import hydra
 from omegaconf import DictConfig, OmegaConf
 
-from snfrun.cli.main import Parser
+from snfrun.cli.parser import Parser
 from snfrun.cli.task import FAILED, JobError, Task, run_job
 from snfrun.config import plugins, sources
 from snfrun.config.compose import HYDRA_ERRORS, explain, register_resolvers
 from snfrun.config.overrides import literal, quoted
 from snfrun.config.plan import Plan, Request, plan
 from snfrun.errors import InputError
-from snfrun.runs import ranks
+from snfrun.host import ranks
+from snfrun.host.signals import InterruptedRunError
 from snfrun.runs.job import command_line
-from snfrun.runs.signals import InterruptedRunError
 
 log = logging.getLogger(__name__)
 

@@ -1,11 +1,9 @@
 """The `snfrun` command. Whatever is slow to import waits until a subcommand needs it."""
 
-import argparse
 import logging
 import signal
 import sys
 from collections.abc import Sequence
-from typing import NoReturn
 
 import snfrun
 from snfrun.cli.streams import prepare_streams
@@ -40,11 +38,6 @@ Options of train and measure
   --hydra-help       Hydra's other flags
 
 Exit status: 0 done, 2 bad input, anything else a failed or interrupted run."""
-
-
-class Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}. See {self.prog} --help.")
 
 
 def _dispatch(arguments: Sequence[str]) -> int:

@@ -4,7 +4,7 @@ import logging
 from collections.abc import Sequence
 from pathlib import Path
 
-from snfrun.cli.main import Parser
+from snfrun.cli.parser import Parser
 from snfrun.errors import InputError, RunError
 from snfrun.report import run_figures, style, sweep_figures, table
 from snfrun.report.rows import collect

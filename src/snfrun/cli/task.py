@@ -11,10 +11,11 @@ from omegaconf import DictConfig
 from snfrun.cli.streams import prepare_streams
 from snfrun.config import plugins
 from snfrun.errors import InputError, RunError
-from snfrun.runs import ranks, signals
+from snfrun.host import ranks, signals
+from snfrun.notation import shown
 from snfrun.runs.execute import execute
-from snfrun.runs.job import Job, shown
-from snfrun.runs.summary import summary
+from snfrun.runs.job import Job
+from snfrun.summary import summary
 
 log = logging.getLogger(__name__)
 

@@ -19,13 +19,14 @@ from omegaconf import DictConfig
 from snfrun.config import overrides, values
 from snfrun.config.compose import HYDRA_ERRORS, compose, explain, select, stored_primary, typed
 from snfrun.errors import InputError
-from snfrun.runs import checks, trial
 from snfrun.runs.find import find_flow
 from snfrun.runs.job import Job
+from snfrun.runs.start import starting_point
 from snfrun.settings import EXECUTION_KEYS, TrainConfig
 from snfrun.storage import lock
 from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.storage.files import CHECKPOINT, check_writable
+from snfrun.vetting import capacity, trial
 
 MAX_JOBS = 10_000
 MAX_NAME = 150
@@ -129,13 +130,13 @@ def _check(planned: PlannedJob, local: bool, mine: bool) -> PlannedJob:
     job = planned.job
     if local:  # a cluster's nodes may have what this machine lacks
         with trial.blaming(trial.users_components(job.config)):
-            checks.check_machine(job)
-    checks.check_flow(job)
+            capacity.check_machine(job.command, job.config)
+    trial.check_flow(job.config)
     if mine:
         check_writable(job.folder, "hydra.run.dir= or, for a sweep, hydra.sweep.dir=")
         lock.check_free(job.folder)
         job = _with_flow(job, planned.overrides)
-        checks.starting_point(job)
+        starting_point(job)
     return planned._replace(job=job)
 
 

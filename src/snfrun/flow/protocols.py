@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.flow.base import Protocol
 from snfrun.ranges import Range
 from snfrun.registry import register
-from snfrun.stats.jackknife import Floats
 
 
 @register("protocol", "linear")

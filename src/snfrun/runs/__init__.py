@@ -1,1 +1,1 @@
-"""Training and measuring: one job, from its checks to its results."""
+"""The run folder: where a job starts from, its checkpoints, and its result file."""

@@ -4,28 +4,29 @@ import contextlib
 import logging
 import platform
 from collections.abc import Iterator
-from dataclasses import replace
 from datetime import UTC, datetime
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import snfrun
-from snfrun.flow.protocols import LearnedProtocol
-from snfrun.runs import checks
-from snfrun.runs.analysis import Analysis
-from snfrun.runs.build import build_flow, load_weights
-from snfrun.runs.engine import Engine
-from snfrun.runs.job import Job, shown
-from snfrun.runs.measure import Measurement
-from snfrun.runs.pilot import learn_protocol
-from snfrun.runs.ranks import Ranks
-from snfrun.runs.state import Run
-from snfrun.runs.train import train
+from snfrun.arrays import Floats
+from snfrun.compute.analysis import Analysis
+from snfrun.compute.build import build_flow
+from snfrun.compute.engine import Engine
+from snfrun.compute.measure import Measurement
+from snfrun.compute.prepare import prepare
+from snfrun.host.ranks import Ranks
+from snfrun.host.signals import InterruptedRunError
+from snfrun.notation import shown
+from snfrun.runs import start
+from snfrun.runs.job import Job
+from snfrun.runs.run import Run
 from snfrun.storage.checkpoint import Checkpoint
 from snfrun.storage.files import CHECKPOINT, LOG, RESULTS
 from snfrun.storage.lock import locked
 from snfrun.storage.results import Results, load_results, write_results
+from snfrun.vetting import capacity
 
 log = logging.getLogger(__name__)
 
@@ -56,7 +57,7 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
     job.folder.mkdir(parents=True, exist_ok=True)
     stack.enter_context(locked(job.folder))
     stack.enter_context(_logging_to(job.folder / LOG))
-    checkpoint, results = checks.starting_point(job), job.folder / RESULTS
+    checkpoint, results = start.starting_point(job), job.folder / RESULTS
     if (steps := checkpoint.config["train"]["steps"]) < job.config.train.steps:
         checkpoint.measurement = {}
         checkpoint.seconds.pop("measure", None)
@@ -71,13 +72,13 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
     else:
         log.info("Run folder: %s", shown(job.folder))
         if job.config.run:
-            checks.remark_on_source(job)
+            start.remark_on_source(job)
     checkpoint.config = job.config.as_dict()
     return checkpoint
 
 
-def _attributes(run: Run, n_meas: int) -> dict[str, Any]:
-    engine, seconds = run.engine, run.checkpoint.seconds
+def _attributes(run: Run, engine: Engine, n_meas: int) -> dict[str, Any]:
+    seconds = run.checkpoint.seconds
     libraries = ("torch", "numpy", "numba", "h5py")
     return {
         "command": run.job.command,
@@ -96,22 +97,28 @@ def _attributes(run: Run, n_meas: int) -> dict[str, Any]:
     }
 
 
-def _measure(run: Run) -> None:
-    measurement = Measurement(run)
+def _measure(run: Run, engine: Engine) -> None:
+    measurement = Measurement(engine, run)
     samples = measurement.take()
     if run.job.config.measure.save_configs or run.checkpoint.seconds["measure"] > 10:
         run.save()  # writing the results may fail or be interrupted
 
+    def configs() -> Iterator[tuple[Floats, Floats]]:
+        for chunk in measurement.configs():
+            if run.signals:
+                raise InterruptedRunError(run.signals[0])
+            yield chunk
+
     def write() -> None:
-        analysis = Analysis(run.job, run.flow, samples)
+        analysis = Analysis(engine, samples)
         write_results(
             run.job.folder,
             config=run.checkpoint.config,
-            attributes=_attributes(run, samples["forward"].total),
+            attributes=_attributes(run, engine, samples["forward"].total),
             diagnostics=analysis.diagnostics,
             history=run.checkpoint.history.numpy(),
             content=analysis.content,
-            configs=measurement.configs() if run.job.config.measure.save_configs else (),
+            configs=configs(),
         )
 
     run.ranks.on_first(write)
@@ -119,37 +126,35 @@ def _measure(run: Run) -> None:
     run.save()
 
 
-def _carry_out(run: Run) -> None:
-    job, checkpoint = run.job, run.checkpoint
+def _carry_out(run: Run, engine: Engine) -> None:
+    job, checkpoint, run.flow = run.job, run.checkpoint, engine.flow
     before, checkpoint.backend = (
         checkpoint.backend,
-        f"{run.engine.backend}, {run.engine.device.type}",
+        f"{engine.backend}, {engine.device.type}",
     )
     if before not in ("", checkpoint.backend):
         log.warning("The run began on %s. The random numbers differ from here on.", before)
         if job.config.measure.save_configs:  # its fields could not be drawn again
             checkpoint.measurement = {}
     run.save()
-    if isinstance(run.flow.protocol, LearnedProtocol) and not checkpoint.protocol:
-        learn_protocol(run, run.flow.protocol)
-    if job.command == "train" and not len(run.flow.weights):
-        log.info("Nothing to train with n_ab=%d: measuring only.", job.config.n_ab)
-    elif job.command == "train" and len(checkpoint.history) < job.config.train.steps:
-        train(run)
+    prepare(engine, run, training=job.command == "train")
+    if len(checkpoint.history):
         run.save()
-    _measure(run)
+    _measure(run, engine)
 
 
 def execute(job: Job, ranks: Ranks, received: list[int]) -> Results:
     """`received` is the list of stop signals so far."""
     with contextlib.ExitStack() as stack:
-        checks.check_devices(ranks.on_all(lambda: checks.check_machine(job)))
+        capacity.check_devices(
+            ranks.on_all(lambda: capacity.check_machine(job.command, job.config))
+        )
         checkpoint = ranks.on_first(lambda: _enter(job, stack))
         if checkpoint is not None:
-            job = replace(job, origin=checkpoint.origin)
-            flow = build_flow(job)
-            engine = stack.enter_context(contextlib.closing(Engine(job.config, flow)))
+            flow = build_flow(job.config, checkpoint.origin)
+            engine = Engine(job.config, flow, checkpoint.origin)
+            stack.callback(engine.close)
             if checkpoint.couplings or checkpoint.protocol:
-                load_weights(flow, checkpoint, job.folder / CHECKPOINT)
-            _carry_out(Run(job, flow, engine, checkpoint, ranks, received))
+                start.load_weights(flow, checkpoint, job.folder / CHECKPOINT)
+            _carry_out(Run(job, checkpoint, ranks, received), engine)
         return ranks.on_first(lambda: load_results(job.folder))

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
+from snfrun.arrays import Floats
 from snfrun.stats import jackknife
-from snfrun.stats.jackknife import Floats
 
 WINDOW_IN_TAU = 10
 BLOCK_IN_TAU = 100  # a block of L steps underestimates the variance by about τ/L

@@ -5,12 +5,12 @@ with each block left out. Any function of such arrays is again one.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Floats: TypeAlias = NDArray[Any]
+from snfrun.arrays import Floats
 
 MAX_BLOCKS = 1000  # an error from B blocks is itself good to 1/√(2B), here 2.2 %
 

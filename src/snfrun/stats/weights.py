@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from snfrun.stats.jackknife import Floats
+from snfrun.arrays import Floats
 
 
 def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:

@@ -11,20 +11,16 @@ from typing import Any
 import torch
 
 from snfrun.errors import InputError
+from snfrun.saved import Saved
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, check_version, replacing
+from snfrun.upgrade import with_later_keys
 
 
 @dataclass
-class Checkpoint:
+class Checkpoint(Saved):
     command: str
     config: dict[str, Any]
     couplings: dict[str, torch.Tensor] = field(default_factory=dict)
-    protocol: dict[str, torch.Tensor] = field(default_factory=dict)  # empty until it is learned
-    optimizer: dict[str, Any] = field(default_factory=dict)
-    scheduler: dict[str, Any] = field(default_factory=dict)
-    history: torch.Tensor = field(default_factory=lambda: torch.empty(0, 4, dtype=torch.float64))
-    measurement: dict[str, Any] = field(default_factory=dict)  # empty once the results are written
-    seconds: dict[str, float] = field(default_factory=dict)
     backend: str = ""
     origin: str = ""  # enters the random streams of a run that starts from another's flow
 
@@ -59,4 +55,4 @@ def load_checkpoint(folder: Path) -> Checkpoint:
         isinstance(content[name], type(value)) for name, value in blank.items()
     ):
         raise InputError(f"{path} was not written by snfrun: its entries are not a checkpoint's.")
-    return Checkpoint(**content)
+    return Checkpoint(**content | {"config": with_later_keys(content["config"])})

@@ -11,9 +11,11 @@ import h5py
 import numpy as np
 import yaml
 
+from snfrun.arrays import Floats
 from snfrun.errors import InputError
-from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.jackknife import Estimate
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, RESULTS, check_version, replacing
+from snfrun.upgrade import with_later_keys
 
 HISTORY = ("loss", "loss_variance", "ess", "lr")
 
@@ -83,7 +85,9 @@ def read_results(path: Path, only: Iterable[str] | None = None) -> Results:
             group = stored[name]
             parts = (part for part in group if only is None or part != "jackknife")
             estimates[name] = Estimate(**{part: group[part][()] for part in parts})
-        return Results(path, dict(config), attributes, estimates, _attributes(file["diagnostics"]))
+        return Results(
+            path, with_later_keys(config), attributes, estimates, _attributes(file["diagnostics"])
+        )
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:

@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from snfrun.arrays import Floats
 from snfrun.backends.program import Batch, Program, Trajectories
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
 from snfrun.errors import RunError
-from snfrun.runs.progress import progress
-from snfrun.runs.state import Run
-from snfrun.stats.jackknife import MAX_BLOCKS, Floats, block_edges
+from snfrun.stats.jackknife import MAX_BLOCKS, block_edges
 from snfrun.stats.weights import Tally
 
 
@@ -64,15 +65,15 @@ class Samples:
 
 
 @contextlib.contextmanager
-def resumable(run: Run, phase: str) -> Iterator[dict[str, Samples]]:
+def resumable(hook: Hook, phase: str) -> Iterator[dict[str, Samples]]:
     """Samples by name, which come from the checkpoint and go into every later one."""
-    samples = {name: Samples.restore(state) for name, state in run.checkpoint.measurement.items()}
-    run.checkpoint.measurement = {}
+    samples = {name: Samples.restore(state) for name, state in hook.saved.measurement.items()}
+    hook.saved.measurement = {}
 
     def note_progress() -> None:
-        run.checkpoint.measurement = {name: some.state() for name, some in samples.items()}
+        hook.saved.measurement = {name: some.state() for name, some in samples.items()}
 
-    with run.phase(phase, note_progress):
+    with hook.phase(phase, note_progress):
         yield samples
 
 
@@ -83,7 +84,8 @@ def batches(program: Program, key: int, start: int, total: int, stride: int = 1)
 
 
 def sample(
-    run: Run,
+    engine: Engine,
+    hook: Hook,
     title: str,
     program: Program,
     key: int,
@@ -105,13 +107,13 @@ def sample(
         tallies = {name: Tally.of(samples.edges, *of, batch.first) for name, of in tallied.items()}
         return batch.size, kept, tallies
 
-    start = samples.done + run.ranks.rank * program.chunk_size()
-    mine = run.engine.map(run_chunk, batches(program, key, start, samples.total, run.ranks.size))
-    with progress(title, samples.done, samples.total) as bar:
+    start = samples.done + hook.ranks.rank * program.chunk_size()
+    mine = engine.map(run_chunk, batches(program, key, start, samples.total, hook.ranks.size))
+    with hook.progress(title, samples.done, samples.total) as bar:
         while samples.done < samples.total:
-            for chunk in filter(None, run.ranks.gather(next(mine, None))):
+            for chunk in filter(None, hook.ranks.gather(next(mine, None))):
                 if isinstance(chunk, RunError):  # raised here, so that all ranks do
                     raise chunk
                 samples.add(*chunk)
             bar(samples.done, "")
-            run.tick()
+            hook.tick()

@@ -5,33 +5,35 @@ import functools
 import numpy as np
 import torch
 
+from snfrun.arrays import Floats
 from snfrun.backends.program import Batch, Program
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
 from snfrun.errors import RunError
-from snfrun.runs.progress import progress
-from snfrun.runs.state import Run
-from snfrun.stats.jackknife import Floats
 from snfrun.stats.weights import effective_sample_size
 
 RUNAWAY_STEPS = 200
 
 
-def _batch_gradient(run: Run, program: Program, key: int, step: int) -> tuple[Floats, torch.Tensor]:
+def _batch_gradient(
+    engine: Engine, hook: Hook, program: Program, key: int, step: int
+) -> tuple[Floats, torch.Tensor]:
     """The work of a whole batch and the gradient of its mean. Ranks share out the chunks."""
-    total, ranks = run.job.config.train.batch_size, run.ranks
+    total, ranks = engine.config.train.batch_size, hook.ranks
     size = min(program.chunk_size(total), -(-total // ranks.size))
     starts = range(ranks.rank * size, total, ranks.size * size)
     batches = (Batch(key, step, first, min(size, total - first)) for first in starts)
-    gradient, works = torch.zeros_like(run.flow.weights, dtype=torch.float64), []
-    for work, part in run.engine.map(program.gradient, batches):
+    gradient, works = torch.zeros_like(engine.flow.weights, dtype=torch.float64), []
+    for work, part in engine.map(program.gradient, batches):
         gradient += part
         works.append(work)
     ranks.add(gradient)
     work = np.concatenate([work for theirs in ranks.gather(works) for work in theirs])
-    return work, (gradient / total).to(run.flow.weights.dtype)
+    return work, (gradient / total).to(engine.flow.weights.dtype)
 
 
-def _diverged(run: Run, step: int, symptom: str) -> RunError:
-    settings = run.job.config.train
+def _diverged(engine: Engine, step: int, symptom: str) -> RunError:
+    settings = engine.config.train
     advice = f"Lower train.lr (now {settings.lr:g}) or raise train.batch_size"
     if step == 0:
         advice = "Bring the prior closer to the target"
@@ -51,8 +53,8 @@ def _ran_away(history: list[list[float]], volume: int) -> bool:
     )
 
 
-def train(run: Run) -> None:
-    settings, checkpoint, weights = run.job.config.train, run.checkpoint, run.flow.weights
+def train(engine: Engine, hook: Hook) -> None:
+    settings, saved, weights = engine.config.train, hook.saved, engine.flow.weights
     optimizer = torch.optim.Adam([weights], settings.lr)
     # The loss may be negative, and then a relative threshold takes a flat loss for progress.
     scheduler = torch.optim.lr_scheduler.ReduceLROnPlateau(
@@ -62,26 +64,28 @@ def train(run: Run) -> None:
         min_lr=settings.min_lr,
         threshold_mode="abs",
     )
-    history = checkpoint.history.tolist()
+    history = saved.history.tolist()
     if history:
-        optimizer.load_state_dict(checkpoint.optimizer)
-        scheduler.load_state_dict(checkpoint.scheduler)
+        optimizer.load_state_dict(saved.optimizer)
+        scheduler.load_state_dict(saved.scheduler)
 
     def note_progress() -> None:
-        checkpoint.optimizer, checkpoint.scheduler = optimizer.state_dict(), scheduler.state_dict()
-        checkpoint.history = torch.tensor(history, dtype=torch.float64).reshape(-1, 4)
+        saved.optimizer, saved.scheduler = optimizer.state_dict(), scheduler.state_dict()
+        saved.history = torch.tensor(history, dtype=torch.float64).reshape(-1, 4)
 
-    program = run.engine.program(run.flow.training_steps(), settings.gradient == "local")
-    gradient_at = functools.partial(_batch_gradient, run, program, run.job.stream("training"))
+    program = engine.program(engine.flow.training_steps(), settings.gradient == "local")
+    gradient_at = functools.partial(
+        _batch_gradient, engine, hook, program, engine.streams.key("training")
+    )
     with (
-        run.phase("train", note_progress),
-        progress("Training", len(history), settings.steps) as bar,
+        hook.phase("train", note_progress),
+        hook.progress("Training", len(history), settings.steps) as bar,
     ):
         for step in range(len(history), settings.steps):
             work, weights.grad = gradient_at(step)
             # Adam squares the gradient, and that must stay finite too.
             if not (np.isfinite(work).all() and weights.grad.square().isfinite().all()):
-                raise _diverged(run, step, "the loss or its gradient is not finite")
+                raise _diverged(engine, step, "the loss or its gradient is not finite")
             loss, variance, ess = (
                 float(work.mean()),
                 float(work.var(ddof=1)),
@@ -89,9 +93,11 @@ def train(run: Run) -> None:
             )
             lr = optimizer.param_groups[0]["lr"]
             history.append([loss, variance, ess, lr])
-            if _ran_away(history, run.flow.lattice.volume):
-                raise _diverged(run, step, f"the loss rose from {history[0][0]:.4g} to {loss:.4g}")
+            if _ran_away(history, engine.flow.lattice.volume):
+                raise _diverged(
+                    engine, step, f"the loss rose from {history[0][0]:.4g} to {loss:.4g}"
+                )
             optimizer.step()
             scheduler.step(loss)
             bar(step + 1, f"loss {loss:.4f}, variance {variance:.3g}, ESS {ess:.3f}, lr {lr:.2g}")
-            run.tick()
+            hook.tick()

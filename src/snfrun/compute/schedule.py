@@ -4,17 +4,18 @@ import logging
 
 import numpy as np
 
+from snfrun.arrays import Floats
 from snfrun.backends.program import Trajectories, stream_key
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
+from snfrun.compute.sampling import Samples, Summary, resumable, sample
 from snfrun.flow.protocols import LearnedProtocol
 from snfrun.physics.observables import work_of
-from snfrun.runs.sampling import Samples, Summary, resumable, sample
-from snfrun.runs.state import Run
-from snfrun.stats.jackknife import Floats
 
 log = logging.getLogger(__name__)
 
 
-def _dissipation(run: Run, stages: int, number: int, samples: Samples) -> Floats:
+def _dissipation(engine: Engine, hook: Hook, stages: int, number: int, samples: Samples) -> Floats:
     """Each stage's share of Var(w): the covariance of its work with the total."""
 
     def summarise(chunk: Trajectories) -> Summary:
@@ -22,22 +23,22 @@ def _dissipation(run: Run, stages: int, number: int, samples: Samples) -> Floats
         moments = np.concatenate([steps, steps * chunk.work])
         return Summary({}, {"moments": (np.zeros_like(chunk.work), moments)})
 
-    program = run.engine.program(run.flow.forward_steps(scan=True, affine=False))
-    key = stream_key(run.job.stream("protocol"), number)
-    sample(run, f"Protocol, round {number}", program, key, samples, summarise)
+    program = engine.program(engine.flow.forward_steps(scan=True, affine=False))
+    key = stream_key(engine.streams.key("protocol"), number)
+    sample(engine, hook, f"Protocol, round {number}", program, key, samples, summarise)
     means, products = samples.tallies["moments"].averages()[0].reshape(2, -1)
     return products - means * means.sum()
 
 
-def learn_protocol(run: Run, protocol: LearnedProtocol) -> None:
+def learn_protocol(engine: Engine, hook: Hook, protocol: LearnedProtocol) -> None:
     """Keep the best of the protocols tried, the linear one among them."""
     tried = []
-    with resumable(run, "protocol") as rounds:
+    with resumable(hook, "protocol") as rounds:
         for number in range(protocol.rounds + 1):
             samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, blocks=2))
-            dissipation = _dissipation(run, protocol.stages, number, samples)
+            dissipation = _dissipation(engine, hook, protocol.stages, number, samples)
             tried.append((dissipation.sum(), protocol.fractions))
             protocol.even_out(dissipation)
     variance, protocol.fractions = min(tried, key=lambda pair: pair[0])
-    run.checkpoint.protocol, run.checkpoint.measurement = dict(protocol.state_dict()), {}
+    hook.saved.protocol, hook.saved.measurement = dict(protocol.state_dict()), {}
     log.info("Learned protocol: Var(w) = %.4g, against %.4g if linear.", variance, tried[0][0])

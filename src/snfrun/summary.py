@@ -2,13 +2,15 @@
 
 import textwrap
 from pathlib import Path
+from typing import TYPE_CHECKING
 
-from snfrun.notation import LABELS, describe_run, duration, with_error
-from snfrun.runs.job import shown
-from snfrun.storage.results import Results
+from snfrun.notation import LABELS, describe_run, duration, shown, with_error
+
+if TYPE_CHECKING:
+    from snfrun.storage.results import Results
 
 
-def summary(results: Results) -> str:
+def summary(results: "Results") -> str:
     config, facts, checks = results.config, results.attributes, results.diagnostics
     title = f"{describe_run(config)}, {facts['n_meas']} samples"
     heavy = "" if checks.get("reverse_reliable", True) else "  (unreliable: use BAR)"

@@ -3,14 +3,17 @@
 import contextlib
 import traceback
 from collections.abc import Iterator
+from dataclasses import replace
 
 import torch
 
 from snfrun import registry
 from snfrun.backends.eager import TorchProgram, torch_noise
 from snfrun.backends.program import Batch
+from snfrun.compute.build import build_flow
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
+from snfrun.host import devices
 from snfrun.physics.action import Action
 from snfrun.settings import Config
 
@@ -20,11 +23,7 @@ MAX_SIGMAS = 6
 
 def users_components(config: Config) -> list[str]:
     names = {kind: getattr(config, kind)["name"] for kind in registry.KINDS}
-    return [
-        f"{kind}={name}"
-        for kind, name in names.items()
-        if not registry.lookup(kind, name).__module__.startswith("snfrun.")
-    ]
+    return [f"{kind}={name}" for kind, name in names.items() if name in registry.users(kind)]
 
 
 @contextlib.contextmanager
@@ -61,3 +60,14 @@ def try_out(flow: Flow) -> None:
     if not flow.prior.thermalisation:
         _check_prior(flow)
     TorchProgram(flow, flow.forward_steps()).sample(Batch(0, 0, 0, 2))
+
+
+def check_flow(config: Config) -> None:
+    """Let every component refuse its options. One affine block stands for all."""
+    devices.check_names(config)
+    foreign = users_components(config)
+    with blaming(foreign):
+        flow = build_flow(replace(config, n_ab=min(config.n_ab, 1)))
+        flow.actions()
+        if foreign:
+            try_out(flow)

@@ -1,5 +1,6 @@
 """Measurement: the forward trajectories and, if asked for, a pilot and the reverse ones."""
 
+import itertools
 import logging
 import math
 import time
@@ -7,16 +8,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from snfrun.arrays import Floats
 from snfrun.backends.program import Program, Trajectories
+from snfrun.compute import verdict
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
+from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
 from snfrun.physics import observables
 from snfrun.physics.action import Action
 from snfrun.physics.lattice import Lattice
-from snfrun.runs import verdict
-from snfrun.runs.sampling import Samples, Summary, batches, resumable, sample
-from snfrun.runs.signals import InterruptedRunError
-from snfrun.runs.state import Run
-from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.jackknife import Estimate
 
 log = logging.getLogger(__name__)
 
@@ -31,10 +33,11 @@ def _drift(chunk: Trajectories, action: Action, lattice: Lattice) -> tuple[Float
 
 
 class Measurement:
-    def __init__(self, run: Run) -> None:
-        self.run, self.flow, self.settings = run, run.flow, run.job.config.measure
+    def __init__(self, engine: Engine, hook: Hook) -> None:
+        self.engine, self.hook = engine, hook
+        self.flow, self.settings = engine.flow, engine.config.measure
         self.actions = self.flow.actions()
-        self.program = run.engine.program(self.flow.forward_steps(self.settings.scan))
+        self.program = engine.program(self.flow.forward_steps(self.settings.scan))
         self.samples: dict[str, Samples] = {}
 
     def _forward_summary(self, chunk: Trajectories) -> Summary:
@@ -60,7 +63,9 @@ class Measurement:
         samples = self.samples.setdefault(name, Samples(total))
         title = {"forward": "Measuring", "reverse": "Measuring in reverse", "pilot": "Pilot"}[name]
         summary = self._reverse_summary if name == "reverse" else self._forward_summary
-        sample(self.run, title, program, self.run.job.stream(name), samples, summary)
+        sample(
+            self.engine, self.hook, title, program, self.engine.streams.key(name), samples, summary
+        )
         return samples
 
     def _count_for(self, target: float) -> int:
@@ -80,26 +85,26 @@ class Measurement:
         return count
 
     def take(self) -> dict[str, Samples]:
-        run, settings = self.run, self.settings
-        with resumable(run, "measure") as self.samples:
+        engine, settings = self.engine, self.settings
+        with resumable(self.hook, "measure") as self.samples:
             target = settings.target_error
             count = self._count_for(target) if target else settings.n_meas
             self._sample("forward", self.program, count)
             if settings.reverse:
                 steps = self.flow.reverse_steps(settings.thermalisation)
-                self._sample("reverse", run.engine.program(steps), count)
+                self._sample("reverse", engine.program(steps), count)
         return self.samples
 
     def configs(self) -> Iterator[tuple[Floats, Floats]]:
         """The first `save_configs` final fields. Their streams are run again, so that no field
         need be held in memory or in a checkpoint."""
-        wanted, run = self.settings.save_configs, self.run
-        chunks = batches(self.program, run.job.stream("forward"), 0, self.samples["forward"].total)
-        needed = (batch for batch in chunks if batch.first < wanted)
+        wanted, engine = self.settings.save_configs, self.engine
+        chunks = batches(
+            self.program, engine.streams.key("forward"), 0, self.samples["forward"].total
+        )
+        needed = itertools.takewhile(lambda batch: batch.first < wanted, chunks)
         done = 0
-        for chunk in run.engine.map(lambda batch: self.program.sample(batch, True), needed):
-            if run.signals:
-                raise InterruptedRunError(run.signals[0])
+        for chunk in engine.map(lambda batch: self.program.sample(batch, True), needed):
             assert chunk.fields is not None
             yield chunk.fields[: wanted - done], chunk.work[: wanted - done]
             done += len(chunk.work)

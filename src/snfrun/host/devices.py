@@ -1,40 +1,13 @@
-"""What this process may use: CPUs, memory and devices."""
+"""Choosing the device and the backend."""
 
-import contextlib
-import math
 import os
 import re
-from pathlib import Path
 
 import torch
 
 from snfrun.errors import InputError
+from snfrun.host.resources import whole_number
 from snfrun.settings import Config
-
-
-def _number(variable: str) -> int | None:
-    text = os.environ.get(variable, "")
-    return int(text) if text.isdigit() else None
-
-
-def available_cpus() -> int:
-    """By affinity, SLURM, OMP_NUM_THREADS and a container's quota, whichever gives least."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = [cpus // (_number("LOCAL_WORLD_SIZE") or 1)]
-    limits += filter(None, map(_number, ("SLURM_CPUS_PER_TASK", "OMP_NUM_THREADS")))
-    with contextlib.suppress(OSError, ValueError):
-        quota, period = map(int, Path("/sys/fs/cgroup/cpu.max").read_text().split())
-        limits.append(math.ceil(quota / period))
-    return max(1, min(limits))
-
-
-def available_bytes() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    if megabytes := _number("SLURM_MEM_PER_NODE"):
-        limits.append(megabytes * 2**20)
-    with contextlib.suppress(OSError, ValueError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
 
 
 def _obstacle_to_fused(config: Config, on_gpu: bool) -> str | None:
@@ -58,14 +31,17 @@ def check_names(config: Config) -> None:
         raise InputError(f"backend=fused cannot run: {obstacle}. Use backend=torch.")
 
 
-def choose(config: Config) -> tuple[torch.device, str, str | None]:
-    """The device, the backend, and the reason if `auto` did not come out as fused."""
+def choose(config: Config, has_kernels: bool = True) -> tuple[torch.device, str, str | None]:
+    """The device, the backend, and the reason if `auto` did not come out as fused.
+
+    `has_kernels` says whether the fused kernels cover the whole flow.
+    """
     check_names(config)
     device, gpus = torch.device("cpu"), torch.cuda.device_count()
     if config.device.startswith("cuda") or (
         config.device == "auto" and config.backend != "fused" and gpus
     ):
-        local_rank = _number("LOCAL_RANK") or _number("SLURM_LOCALID") or 0
+        local_rank = whole_number("LOCAL_RANK") or whole_number("SLURM_LOCALID") or 0
         index = int(config.device.partition(":")[2] or local_rank % max(gpus, 1))
         if index >= gpus:
             raise InputError(

@@ -10,9 +10,10 @@ import torch
 
 from snfrun.backends.eager import TorchProgram
 from snfrun.backends.program import Program
+from snfrun.compute.streams import Streams
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Step
-from snfrun.runs import machine
+from snfrun.host import devices, resources
 from snfrun.settings import Config
 
 log = logging.getLogger(__name__)
@@ -26,10 +27,11 @@ class Engine:
     a single pool, and a result does not depend on its size. A GPU or torch.compile parallelises
     within a chunk instead."""
 
-    def __init__(self, config: Config, flow: Flow) -> None:
-        self.flow, self.compile = flow, config.compile
-        self.device, self.backend, obstacle = machine.choose(config)
-        self.threads = config.threads or machine.available_cpus()
+    def __init__(self, config: Config, flow: Flow, origin: str = "") -> None:
+        self.config, self.flow, self.streams = config, flow, Streams(config, origin)
+        self.compile = config.compile
+        self.device, self.backend, obstacle = devices.choose(config)
+        self.threads = config.threads or resources.available_cpus()
         self.workers = 1 if self.compile or self.device.type == "cuda" else self.threads
         torch.set_num_threads(self.threads // self.workers)
         if self.device.type == "cuda":

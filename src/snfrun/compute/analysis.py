@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from snfrun.flow.flow import Flow
+from snfrun.arrays import Floats
+from snfrun.compute import verdict
+from snfrun.compute.engine import Engine
+from snfrun.compute.sampling import Samples
 from snfrun.physics import observables
-from snfrun.runs import verdict
-from snfrun.runs.job import Job
-from snfrun.runs.sampling import Samples
 from snfrun.stats import bennett, chain, jackknife
-from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.jackknife import Estimate
 from snfrun.stats.weights import Tally
 
 N_PRIMARIES = len(observables.PRIMARIES)
@@ -20,11 +20,12 @@ N_PRIMARIES = len(observables.PRIMARIES)
 class Analysis:
     """`content` nests as the file does. A prior of unknown Z₀ gives `delta_` names."""
 
-    def __init__(self, job: Job, flow: Flow, samples: dict[str, Samples]) -> None:
-        self.job, self.flow, self.forward = job, flow, samples["forward"]
+    def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
+        flow = engine.flow
+        self.streams, self.flow, self.forward = engine.streams, flow, samples["forward"]
         self.prefix = "delta_" if flow.prior.log_z0 is None else ""
         self.log_z0 = flow.prior.log_z0 or 0.0
-        self.work, settings = self.forward.kept["work"], job.config.measure
+        self.work, settings = self.forward.kept["work"], engine.config.measure
 
         self.jackknives = self._final()
         self.content: dict[str, Any] = {"work": self.work, "log_z0": flow.prior.log_z0}
@@ -106,7 +107,7 @@ class Analysis:
         self._check_drift("reverse_drift", reverse, "measure.thermalisation")
 
     def _add_chain(self) -> None:
-        rng = np.random.default_rng(self.job.stream("independence_mh"))
+        rng = np.random.default_rng(self.streams.key("independence_mh"))
         acceptance, tau, means = chain.analyse(self.work, self.forward.kept["primaries"], rng)
         found = {"acceptance": acceptance, "tau_int": tau}
         found |= observables.scalars(means, self.flow.lattice)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from snfrun.arrays import Floats
 from snfrun.stats.chain import BLOCK_IN_TAU, MIN_BLOCKS
-from snfrun.stats.jackknife import Estimate, Floats
+from snfrun.stats.jackknife import Estimate
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
 

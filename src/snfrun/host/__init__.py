@@ -1,0 +1,1 @@
+"""The machine and its processes: CPUs, memory, devices, ranks, signals and the terminal."""

@@ -1,0 +1,46 @@
+"""A run under way: the hook that shows its progress, checkpoints it and stops it."""
+
+import contextlib
+import time
+
+from snfrun.compute.hook import Advance, Hook
+from snfrun.flow.flow import Flow
+from snfrun.host.progress import progress
+from snfrun.host.ranks import Ranks
+from snfrun.host.signals import InterruptedRunError
+from snfrun.runs.job import Job
+from snfrun.storage.checkpoint import Checkpoint, save_checkpoint
+
+
+class Run(Hook):
+    def __init__(self, job: Job, checkpoint: Checkpoint, ranks: Ranks, signals: list[int]) -> None:
+        """`signals` is the list of the stop signals so far."""
+        super().__init__(checkpoint, ranks)
+        self.job, self.checkpoint, self.signals = job, checkpoint, signals
+        self.flow: Flow | None = None  # whose weights go into the checkpoint
+        self._saved_at = time.monotonic()
+
+    def progress(
+        self, title: str, start: int, total: int
+    ) -> contextlib.AbstractContextManager[Advance]:
+        return progress(title, start, total)
+
+    def told_to_stop(self) -> bool:
+        return bool(self.signals)
+
+    def save(self) -> None:
+        self.update_saved()
+        if self.flow is not None:
+            self.checkpoint.couplings = dict(self.flow.couplings.state_dict())
+        self.ranks.on_first(lambda: save_checkpoint(self.job.folder, self.checkpoint))
+        self._saved_at = time.monotonic()
+
+    def tick(self) -> None:
+        """Checkpoint if it is time; stop if any rank was told to."""
+        due = time.monotonic() - self._saved_at >= self.job.config.checkpoint_seconds
+        votes = self.ranks.gather((self.signals[0] if self.signals else 0, due))
+        number = max(number for number, _ in votes)
+        if number or votes[0][1]:
+            self.save()
+        if number:
+            raise InterruptedRunError(number)

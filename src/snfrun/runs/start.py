@@ -1,0 +1,105 @@
+"""Where a job starts from: its own checkpoint, another run's flow, or nothing."""
+
+import logging
+from pathlib import Path
+
+from snfrun import registry
+from snfrun.backends.program import stream_key
+from snfrun.compute.build import build_flow
+from snfrun.errors import InputError
+from snfrun.flow.flow import Flow
+from snfrun.notation import shown
+from snfrun.runs.job import Job
+from snfrun.settings import EXECUTION_KEYS, FLOW_KEYS, Config, describe, differences
+from snfrun.storage.checkpoint import Checkpoint, load_checkpoint
+from snfrun.storage.files import CHECKPOINT, RESULTS
+from snfrun.storage.results import read_results
+from snfrun.upgrade import without_later_defaults
+
+log = logging.getLogger(__name__)
+
+
+def inherit(job: Job, source: Checkpoint) -> Checkpoint:
+    """The first checkpoint of a job that starts from another run's flow."""
+    config = job.config.as_dict()
+    same_protocol = not differences(source.config, config, ("protocol", "n_sb"))
+    protocol = source.protocol if same_protocol else {}
+    # By content and not by path, so that the same commands give the same numbers anywhere.
+    stored = without_later_defaults(source.config)
+    settings = [stored[key] for key in (*FLOW_KEYS, "train", "seed")]
+    origin = str(stream_key(job.command, source.origin, settings, len(source.history)))
+    return Checkpoint(job.command, config, source.couplings, protocol=protocol, origin=origin)
+
+
+def load_weights(flow: Flow, checkpoint: Checkpoint, origin: object) -> None:
+    try:
+        flow.couplings.load_state_dict(checkpoint.couplings)
+        if checkpoint.protocol:
+            flow.protocol.load_state_dict(checkpoint.protocol)
+    except RuntimeError as error:
+        reason = " ".join(str(error).split())[:300]
+        raise InputError(f"the weights in {origin} do not fit this flow: {reason}") from None
+
+
+def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
+    changes = differences(
+        checkpoint.config | {"command": checkpoint.command},
+        job.config.as_dict() | {"command": job.command},
+    )
+    for key in EXECUTION_KEYS:
+        changes.pop(key, None)
+    if job.command == "train" and job.config.train.steps > checkpoint.config["train"]["steps"]:
+        del changes["train.steps"]
+    if changes:
+        raise InputError(
+            f"{shown(job.folder)} holds a different run: {describe(changes)}. Use another folder; "
+            "run=FOLDER starts a new run from this one's flow."
+        )
+
+
+def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
+    here, origin = config.as_dict(), shown(Path(str(config.run)))
+    fixed = ("n_ab", "coupling") + (("train",) if job.command == "measure" else ())
+    if changes := differences(source.config, here, fixed):
+        raise InputError(
+            f"{describe(changes)} would change the trained layers of {origin}. "
+            "Leave that out, or train a new flow without run=."
+        )
+    resized, name = differences(source.config, here, ("lattice",)), config.coupling["name"]
+    if resized and config.n_ab and not registry.lookup("coupling", name).size_independent:
+        raise InputError(
+            f"the {name} coupling of {origin} is tied to its lattice: {describe(resized)}. "
+            "Only translation-equivariant couplings, such as cnn and stencil, change size."
+        )
+
+
+def starting_point(job: Job) -> Checkpoint:
+    """The checkpoint from which a job goes on: its folder's, its source run's, or a blank one."""
+    finished = (job.folder / RESULTS).exists()
+    if finished:
+        read_results(job.folder / RESULTS, only=())
+    if (job.folder / CHECKPOINT).exists():
+        checkpoint = load_checkpoint(job.folder)
+        _check_same_run(job, checkpoint)
+        return checkpoint
+    if finished:
+        raise InputError(
+            f"{shown(job.folder)} holds results but no {CHECKPOINT}. Use another folder."
+        )
+    if job.config.run is None:
+        return Checkpoint(job.command, job.config.as_dict())
+    source = load_checkpoint(Path(job.config.run))
+    _check_source(job, source, job.config)
+    load_weights(build_flow(job.config), source, Path(job.config.run) / CHECKPOINT)
+    return inherit(job, source)
+
+
+def remark_on_source(job: Job) -> None:
+    """Say what a user might not expect of a flow taken from another run."""
+    origin, config = Path(str(job.config.run)), job.config.as_dict()
+    source = load_checkpoint(origin)
+    log.info("Taking the flow from %s.", shown(origin))
+    if not (origin / RESULTS).exists():
+        log.warning("That run is unfinished: it has trained for %d steps.", len(source.history))
+    if changes := differences(source.config, config, FLOW_KEYS):
+        log.info("It was trained for other settings: %s.", describe(changes))
