@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from snfrun.flow.base import Coupling, Prior, Protocol, Update
     from snfrun.physics.action import Action
     from snfrun.physics.lattice import Lattice
+    from snfrun.postprocess import combine, load_runs, reweight
     from snfrun.registry import register
     from snfrun.stats.jackknife import Estimate
     from snfrun.storage.results import Results, load_results
@@ -27,8 +28,11 @@ __all__ = [
     "Protocol",
     "Results",
     "Update",
+    "combine",
     "load_results",
+    "load_runs",
     "register",
+    "reweight",
 ]
 
 _MODULES = {
@@ -36,6 +40,7 @@ _MODULES = {
     "flow.base": ("Coupling", "Prior", "Protocol", "Update"),
     "physics.action": ("Action",),
     "physics.lattice": ("Lattice",),
+    "postprocess": ("combine", "load_runs", "reweight"),
     "registry": ("register",),
     "stats.jackknife": ("Estimate",),
     "storage.results": ("Results", "load_results"),
@@ -47,3 +52,7 @@ def __getattr__(name: str) -> Any:
         if name in names:
             return getattr(importlib.import_module(f"snfrun.{module}"), name)
     raise AttributeError(f"module 'snfrun' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, *(name for name in globals() if name.startswith("__"))])

@@ -1,23 +1,55 @@
-"""The blocked jackknife.
+"""The binned jackknife, and `Estimate`.
 
 A *jackknife array* has the full-sample value at index 0 of its first axis, and then the value
-with each block left out. Any function of such arrays is again one.
+with each bin left out. Any function of such arrays is again one.
 """
 
+import sys
+import uuid
+import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from snfrun.arrays import Floats
+from snfrun.errors import InputError
+from snfrun.notation import with_error
+from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Term, apply
 
-MAX_BLOCKS = 1000  # an error from B blocks is itself good to 1/√(2B), here 2.2 %
+MAX_BLOCKS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
 
 
-@dataclass(frozen=True)
-class Estimate:
-    """A value with its standard error: floats, or arrays for a correlator or a scan."""
+class _Traced:
+    """Slots, so that `vars(estimate)` holds the four fields and nothing else."""
+
+    __slots__ = ("_budget", "_origin")
+
+
+def _operator(function: Any, reflected: bool = False) -> Callable[..., "Estimate"]:
+    def method(self: "Estimate", *other: Any) -> "Estimate":
+        arguments = (*other, self) if reflected else (self, *other)
+        return self.__array_ufunc__(function, "__call__", *arguments)
+
+    return method
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate(_Traced):
+    """A value with its standard error: floats, or arrays for a correlator or a scan.
+
+    Arithmetic carries the errors, with their correlation where two estimates come from the same
+    samples. So do `abs`, `np.exp`, `np.log`, `np.sqrt` and indexing.
+
+    >>> snfrun.Estimate(80.1046, 0.0012) - snfrun.Estimate(80.1, 0.0005)
+    0.0046(13)
+    >>> run = snfrun.load_results("outputs/one")
+    >>> ratio = run.estimates["phi4"] / run.estimates["phi2"] ** 2
+    >>> print(f"{ratio.value:.0f}")
+    3
+    """
 
     value: Any
     error: Any
@@ -26,8 +58,147 @@ class Estimate:
 
     @classmethod
     def of(cls, jackknife: Floats) -> "Estimate":
-        left_out = jackknife[1:] - jackknife[0]
-        return cls(jackknife[0], np.sqrt((len(left_out) - 1) * left_out.var(0)), jackknife)
+        """From any function of jackknife arrays. For raw samples, use `from_samples`."""
+        jackknife = np.asanyarray(jackknife)
+        caller = sys._getframe(1).f_globals.get("__name__", "")
+        if not caller.startswith("snfrun.") and _looks_raw(jackknife):
+            warnings.warn(
+                "Estimate.of takes a jackknife array, and this looks like raw samples: its first "
+                "entry is far from the mean of the others. For raw samples use "
+                "Estimate.from_samples(samples), or snfrun.reweight(samples, log_weight). If it "
+                "is a jackknife array, its bias exceeds what its error can be trusted for.",
+                stacklevel=2,
+            )
+        return cls(jackknife[0], _error(jackknife), jackknife)
+
+    @classmethod
+    def from_samples(cls, samples: ArrayLike) -> "Estimate":
+        """The mean of independent samples of equal weight, along the first axis.
+
+        >>> snfrun.Estimate.from_samples([1.0, 2.0, 3.0, 4.0])
+        2.5(6)
+        """
+        array = as_samples(samples, "samples")
+        return cls.of(mean(array, block_edges(len(array))))
+
+    __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
+    __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
+    __mul__, __rmul__ = _operator(np.multiply), _operator(np.multiply, reflected=True)
+    __truediv__, __rtruediv__ = _operator(np.divide), _operator(np.divide, reflected=True)
+    __pow__, __rpow__ = _operator(np.power), _operator(np.power, reflected=True)
+    __neg__, __abs__ = _operator(np.negative), _operator(np.absolute)
+
+    def __pos__(self) -> "Estimate":
+        return self
+
+    def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        if function not in SLOPES or method != "__call__" or options:
+            return NotImplemented
+        budgets = []
+        for argument in arguments:
+            if isinstance(argument, Estimate):
+                budgets.append(budget_of(argument))
+            elif np.asarray(argument).dtype.kind in "biuf":
+                budgets.append(Budget(np.asarray(argument, float), {}))
+            else:
+                return NotImplemented
+        return from_budget(apply(function, budgets))
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        if np.ndim(self.value) == 0:
+            raise TypeError("this Estimate is a single number; use .value and .error.")
+        return from_budget(budget_of(self).at(index))
+
+    def __repr__(self) -> str:
+        values, errors = np.broadcast_arrays(self.value, self.error)
+        if values.ndim == 0:
+            return with_error(float(values), float(errors))
+        return np.array2string(
+            np.arange(values.size).reshape(values.shape),
+            separator=", ",
+            formatter={"int": lambda i: with_error(values.flat[i], errors.flat[i])},
+        )
+
+    def __format__(self, spec: str) -> str:
+        return format(repr(self), spec)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_budget": budget_of(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for name, value in state.items():
+            object.__setattr__(self, name, value)
+
+
+def traced(estimate: Estimate, samples: str, count: int, floor: float = 0.0) -> Estimate:
+    """Tell a new estimate the name and number of its samples, and the least error it can have."""
+    object.__setattr__(estimate, "_origin", (samples, count, floor))
+    return estimate
+
+
+def budget_of(estimate: Estimate) -> Budget:
+    if not hasattr(estimate, "_budget"):
+        object.__setattr__(estimate, "_budget", _first_budget(estimate))
+    return estimate._budget  # type: ignore[attr-defined]
+
+
+def _first_budget(estimate: Estimate) -> Budget:
+    samples, count, floor = getattr(estimate, "_origin", (UNKNOWN, 0, 0.0))
+    value, error = np.asarray(estimate.value, float), np.asarray(estimate.error, float)
+    least, shifts, terms = np.minimum(floor, error), {}, []
+    if estimate.jackknife is None:
+        places = np.arange(value.size, dtype=float).reshape(value.shape)
+        spread = np.sqrt(error**2 - least**2) if floor else error
+        terms.append(Term(uuid.uuid4().hex, False, places, spread))
+    else:
+        array = np.asarray(estimate.jackknife, float)
+        shift = np.moveaxis(array[1:] - array[0], 0, -1)
+        shifts[Binning(samples, count, len(array) - 1)] = shift
+        least = np.where(error > _error(array) * (1 + 1e-6), error, least)
+    if np.any(least > 0):
+        name = samples or (f"any {len(array) - 1}" if shifts else uuid.uuid4().hex)
+        terms.append(Term(name, True, value, least))
+    return Budget(value, shifts, tuple(terms))
+
+
+def from_budget(budget: Budget) -> Estimate:
+    estimate = Estimate(budget.value[()], budget.error()[()], budget.jackknife())
+    object.__setattr__(estimate, "_budget", budget)
+    return estimate
+
+
+def as_samples(samples: ArrayLike, name: str) -> Floats:
+    try:
+        array = np.asarray(samples)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{name} must be an array of real numbers: {error}") from None
+    if array.dtype.kind not in "biuf" or array.ndim == 0 or len(array) < 2:
+        raise InputError(f"{name} must be an array of real numbers, with two samples or more.")
+    return array.astype(float, copy=False)
+
+
+def _error(jackknife: Floats) -> Floats:
+    left_out = jackknife[1:] - jackknife[0]
+    return np.sqrt((len(left_out) - 1) * left_out.var(0))
+
+
+def _looks_raw(array: Floats) -> bool:
+    """The jackknife's bias is mostly far below its error, and near it if a bin or two dominate.
+    Among n raw samples it comes out at about √n errors."""
+    columns = np.asarray(array, float).reshape(len(array), -1)
+    columns = columns[:, np.isfinite(columns).all(0)]
+    columns = columns[:, np.ptp(columns, axis=0) > 1e-12 * np.maximum(1, np.abs(columns[0]))]
+    if not columns.size:
+        return False
+    shifts = columns[1:] - columns[0]
+    squares = np.square(shifts)
+    bias = np.abs(shifts.sum(0)) / np.sqrt(squares.sum(0))
+    dominated = squares.max(0) > squares.sum(0) / 10
+    longer_than_ours = len(shifts) > MAX_BLOCKS
+    limit = np.where(longer_than_ours & ~dominated, 0.2, 1.5)
+    low, middle, high = np.quantile(shifts, (0.25, 0.5, 0.75), axis=0)
+    one_of_them = np.abs(middle) <= 20 * (high - low)  # as a first raw sample would be
+    return bool(np.median(np.where(one_of_them, bias / limit, 0)) > 1)
 
 
 def block_edges(n: int, blocks: int = MAX_BLOCKS) -> NDArray[np.int64]:

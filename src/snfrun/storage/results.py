@@ -2,8 +2,9 @@
 
 import contextlib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -13,8 +14,10 @@ import yaml
 
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
-from snfrun.stats.jackknife import Estimate
-from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, RESULTS, check_version, replacing
+from snfrun.stats.jackknife import Estimate, traced
+from snfrun.stats.propagation import HEAD, UNKNOWN, name_of_samples
+from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, LOG, RESULTS, check_version, replacing
+from snfrun.summary import summary
 from snfrun.upgrade import with_later_keys
 
 HISTORY = ("loss", "loss_variance", "ess", "lr")
@@ -22,13 +25,31 @@ HISTORY = ("loss", "loss_variance", "ess", "lr")
 
 @dataclass(frozen=True)
 class Results:
-    """A result file. Samples and other long arrays are read only when asked for."""
+    """A result file. Samples and other long arrays are read only when asked for.
+
+    `print(results)` shows the table that the run printed.
+
+    >>> results = snfrun.load_results("outputs/one")
+    >>> results.config["action"]["kappa"], results.reliable
+    (0.2, True)
+    >>> len(results.work) == results.attributes["n_meas"]
+    True
+    >>> step = results.scan["log_z"][-1] - results.scan["log_z"][-2]
+    """
 
     path: Path
     config: dict[str, Any] = field(repr=False)
     attributes: dict[str, Any] = field(repr=False)
     estimates: dict[str, Estimate] = field(repr=False)
     diagnostics: dict[str, Any]
+    _samples: str = field(default=UNKNOWN, repr=False)
+
+    def __str__(self) -> str:
+        return summary(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        """What a notebook shows."""
+        printer.text(str(self))
 
     @property
     def reliable(self) -> bool:
@@ -37,6 +58,11 @@ class Results:
     @property
     def work(self) -> Floats:
         return self.read("work")
+
+    @cached_property
+    def scan(self) -> dict[str, Any]:
+        """The group `scan`, with an `Estimate` for each quantity. Empty if there is none."""
+        return read_scan(self)
 
     def __contains__(self, name: str) -> bool:
         with _opened(self.path) as file:
@@ -75,25 +101,105 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(f"{path} is truncated, damaged or not a result file: {error}") from None
 
 
-def read_results(path: Path, only: Iterable[str] | None = None) -> Results:
-    """With `only`, just those estimates, and without their jackknife arrays."""
+def _numbers(group: Any, path: str) -> Any:
+    """As `group[path][()]` for floats, at a third of the cost, which a report pays very often."""
+    dataset = h5py.h5d.open(group.id, path.encode())
+    array = np.empty(dataset.shape)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
+    return array[()]
+
+
+def _estimate(group: Any, name: str, with_jackknife: bool) -> Estimate:
+    parts = ["value", "error", "error_of_error"]
+    if with_jackknife:
+        parts.append("jackknife")
+    stored = (part for part in parts if group.id.links.exists(f"{name}/{part}".encode()))
+    return Estimate(**{part: _numbers(group, f"{name}/{part}") for part in stored})
+
+
+def _name_samples(file: Any) -> str:
+    """By their work; or by their fields, where the flow is exact and the work a constant."""
+    return name_of_samples(file["work"][:HEAD]) or name_of_samples(
+        file["estimates/phi2/jackknife"][1 : 1 + HEAD]
+    )
+
+
+def samples_of(results: Results) -> str:
+    """A name that two runs share only if they begin with the same trajectories."""
+    return results._samples
+
+
+def _trace(results: Results, name: str, estimate: Estimate) -> Estimate:
+    lattice, floor = results.config["lattice"], results.diagnostics.get("log_z_floor", 0.0)
+    volume = lattice["ns"] ** (lattice.get("dim", 2) - 1) * lattice["nt"]
+    floors = {"log_z": floor, "free_energy": floor / volume}
+    least = floors.get(name.removeprefix("delta_"), 0.0)
+    return traced(estimate, samples_of(results), results.attributes["n_meas"], least)
+
+
+def read_results(path: Path, only: Iterable[str] | None = None, *, brief: bool = False) -> Results:
+    """With `only`, just those estimates. With either option, no jackknife arrays."""
     with _opened(path) as file:
         attributes, stored = _attributes(file), file["estimates"]
         config = yaml.load(attributes.pop("config"), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        estimates = {}
-        for name in stored if only is None else (name for name in only if name in stored):
-            group = stored[name]
-            parts = (part for part in group if only is None or part != "jackknife")
-            estimates[name] = Estimate(**{part: group[part][()] for part in parts})
-        return Results(
-            path, with_later_keys(config), attributes, estimates, _attributes(file["diagnostics"])
+        diagnostics = _attributes(file["diagnostics"])
+        results = Results(
+            path, with_later_keys(config), attributes, {}, diagnostics, _name_samples(file)
         )
+        for name in stored if only is None else (name for name in only if name in stored):
+            estimate = _estimate(stored, name, with_jackknife=only is None and not brief)
+            results.estimates[name] = _trace(results, name, estimate)
+        return results
+
+
+def read_scan(results: Results, jackknives: Container[str] | None = None) -> dict[str, Any]:
+    """With `jackknives`, only the estimates named there have their jackknife arrays."""
+    scan = {}
+    with _opened(results.path) as file:
+        for name, node in file.get("scan", {}).items():
+            if isinstance(node, h5py.Group):
+                estimate = _estimate(file["scan"], name, jackknives is None or name in jackknives)
+                scan[name] = _trace(results, name, estimate)
+            else:
+                scan[name] = node[()]
+    return scan
 
 
 def load_results(path: str | os.PathLike[str]) -> Results:
-    """Read a result file, or the one in a run folder."""
+    """Read a result file, or the one in a run folder.
+
+    >>> results = snfrun.load_results("outputs/one")
+    >>> f = results.estimates["free_energy"]
+    >>> print(f"{f.value:.1f}")
+    -0.6
+    """
     path = Path(path).expanduser().absolute()
     return read_results(path / RESULTS if path.is_dir() else path)
+
+
+def _result_files(path: Path) -> Iterator[Path]:
+    """All at or below a path. An unfinished run gives the path that its results will have."""
+    if not os.path.exists(path):
+        raise InputError(f"{path}: there is no such file or folder.")
+    if path.is_file():
+        yield path.with_name(RESULTS) if path.name in (CHECKPOINT, LOG) else path
+    for folder, inside, files in os.walk(path):
+        inside[:] = sorted(name for name in inside if not name.startswith("."))
+        if {RESULTS, CHECKPOINT, LOG} & {*files}:
+            yield Path(folder, RESULTS)
+
+
+def read_all(paths: Sequence[Path], warn: Callable[[str], None], *, brief: bool) -> list[Results]:
+    """Every finished run at or below the paths. The others are named to `warn`."""
+    runs = []
+    for path in dict.fromkeys(file.resolve() for given in paths for file in _result_files(given)):
+        try:
+            runs.append(read_results(path, brief=brief))
+        except InputError as error:
+            warn(f"Skipped: {error}")
+    if not runs:
+        raise InputError(f"there is no finished run in {', '.join(map(str, paths))}.")
+    return runs
 
 
 def _write(group: Any, content: Mapping[str, Any]) -> None:

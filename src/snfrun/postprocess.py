@@ -1,0 +1,99 @@
+"""The Python interface to finished runs and samples. Nothing here imports torch."""
+
+import os
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snfrun.compute import verdict
+from snfrun.errors import InputError
+from snfrun.stats.combination import is_repeat, weighted_mean
+from snfrun.stats.jackknife import Estimate, as_samples, block_edges, traced
+from snfrun.stats.propagation import HEAD, name_of_samples
+from snfrun.stats.weights import Tally
+from snfrun.storage.results import Results, read_all
+
+
+def load_runs(path: str | os.PathLike[str], *more: str | os.PathLike[str]) -> list[Results]:
+    """Every finished run at or below the folders, in the order of their paths.
+
+    An unfinished or damaged run is skipped with a warning.
+
+    >>> runs = snfrun.load_runs("outputs/seeds")
+    >>> [run.config["seed"] for run in runs]
+    [1, 2, 3]
+    """
+    paths = [Path(given).expanduser() for given in (path, *more)]
+    return read_all(paths, lambda text: warnings.warn(text, stacklevel=4), brief=False)
+
+
+def combine(estimates: Iterable[Estimate]) -> Estimate:
+    """The mean of estimates of one quantity from independent runs, weighted by 1/error².
+
+    It warns if their χ² shows that they disagree. An estimate that repeats another, from the
+    same samples, is counted once, with a warning.
+
+    >>> snfrun.combine([snfrun.Estimate(1.0, 0.3), snfrun.Estimate(1.5, 0.4)])
+    1.18(24)
+    >>> runs = snfrun.load_runs("outputs/seeds")
+    >>> f = snfrun.combine([run.estimates["free_energy"] for run in runs])
+    """
+    given = list(estimates) if isinstance(estimates, Iterable) else []
+    if not given or not all(isinstance(estimate, Estimate) for estimate in given):
+        raise InputError(
+            "combine takes a list of one Estimate or more, such as "
+            '[run.estimates["free_energy"] for run in runs].'
+        )
+    if len(shapes := {np.shape(estimate.value) for estimate in given}) > 1:
+        raise InputError(f"combine takes estimates of one shape, and these have {sorted(shapes)}.")
+    kept: dict[int, Estimate] = {}
+    for number, estimate in enumerate(given):
+        first = next((i for i, other in kept.items() if is_repeat(other, estimate)), None)
+        if first is None:
+            kept[number] = estimate
+        else:
+            warnings.warn(
+                f"The estimates at {first} and {number} come from the same samples, and are "
+                "counted once. For new samples, measure with another seed.",
+                stacklevel=2,
+            )
+    found = weighted_mean(list(kept.values()))
+    if found.disagrees:
+        warnings.warn(
+            f"The estimates disagree: χ²/dof = {np.nanmax(found.chi2):.1f}/{found.dof}. Check "
+            "that the runs are reliable and of one theory.",
+            stacklevel=2,
+        )
+    return found.mean
+
+
+def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
+    """The average at the target, Σ O e^{log_weight} / Σ e^{log_weight}, of an observable O.
+
+    `values` has the shape (N, …) and `log_weight` the shape (N,). It warns if the weights are too
+    uneven for the error to be trusted.
+
+    >>> saved = snfrun.load_results("outputs/one").read("configs")
+    >>> phi2 = snfrun.reweight((saved["phi"] ** 2).mean((1, 2)), saved["log_weight"])
+    >>> print(f"{phi2.value:.1f}")
+    0.6
+    """
+    array, work = as_samples(values, "values"), -as_samples(log_weight, "log_weight")
+    if work.shape != array.shape[:1]:
+        raise InputError(
+            f"values has the shape {array.shape}, so log_weight must have the shape "
+            f"({len(array)},), one number a sample; it has {work.shape}."
+        )
+    if not np.isfinite(work.min()):
+        raise InputError("log_weight holds NaN or +inf, or no weight above zero.")
+    work = np.where(np.isinf(work), work.min() + 1e4, work)  # a weight of zero
+    tally = Tally.of(block_edges(len(work)), work, array.reshape(len(work), -1).T)
+    if len(work) < HEAD:
+        warnings.warn(f"{len(work)} samples are too few to trust the error.", stacklevel=2)
+    elif doubts := verdict.of_weights(work, tally)[1]:
+        warnings.warn(f"The estimate is unreliable. {' '.join(doubts)}", stacklevel=2)
+    estimate = Estimate.of(tally.averages().reshape(-1, *array.shape[1:]))
+    return traced(estimate, name_of_samples(work), len(work))

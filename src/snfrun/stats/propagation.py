@@ -1,0 +1,154 @@
+"""Where the error of an estimate comes from, kept through arithmetic.
+
+For each set of samples, a `Budget` holds how the value moves when one jackknife bin is left out.
+Shifts from one set are added bin by bin, which carries their correlation, and different sets add
+in quadrature. An error without bins (one that was typed in, or a rounding floor) moves linearly.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snfrun.arrays import Floats
+
+UNKNOWN = ""  # the name of samples that could be any
+HEAD = 20  # no run has fewer trajectories
+MIN_COMMON_BINS = 15
+
+# The derivatives of each function by each of its arguments.
+SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
+    np.add: (lambda x, y: 1.0, lambda x, y: 1.0),
+    np.subtract: (lambda x, y: 1.0, lambda x, y: -1.0),
+    np.multiply: (lambda x, y: y, lambda x, y: x),
+    np.divide: (lambda x, y: 1 / y, lambda x, y: -x / y**2),
+    np.power: (lambda x, y: y * x ** (y - 1), lambda x, y: x**y * np.log(x)),
+    np.negative: (lambda x: -1.0,),
+    np.absolute: (lambda x: np.copysign(1.0, x),),
+    np.sqrt: (lambda x: 0.5 / np.sqrt(x),),
+    np.exp: (np.exp,),
+    np.log: (lambda x: 1 / x,),
+}
+
+
+def name_of_samples(series: Floats) -> str:
+    """A name from the order of the first few numbers, which rounding leaves as it is."""
+    head = series[:HEAD]
+    if len(set(head.tolist())) < 0.75 * HEAD:
+        return UNKNOWN
+    return bytes(np.argsort(head, kind="stable").tolist()).hex()
+
+
+class Binning(NamedTuple):
+    samples: str
+    count_of_samples: int
+    bins: int
+
+
+class Term(NamedTuple):
+    """An error without bins. Terms of one `samples` cancel where their `origin` is equal."""
+
+    samples: str
+    is_floor: bool  # a least error, and not one that adds to that of the bins
+    origin: Floats
+    shift: Floats
+
+
+@dataclass(frozen=True)
+class Budget:
+    value: Floats
+    shifts: dict[Binning, Floats]  # (…, bin): the value with a bin left out, less the value
+    terms: tuple[Term, ...] = ()
+
+    @property
+    def samples(self) -> set[str]:
+        return {binning.samples for binning in self.shifts} | {t.samples for t in self.terms}
+
+    def jackknife(self) -> Floats | None:
+        """The jackknife array, if one holds the whole statistical error."""
+        groups = list(self._by_samples().values())
+        if len(groups) != 1 or len(groups[0]) != 1 or not all(t.is_floor for t in self.terms):
+            return None
+        (shift,) = groups[0].values()
+        return np.concatenate([self.value[None], self.value + np.moveaxis(shift, -1, 0)])
+
+    def _by_samples(self) -> dict[str, dict[Binning, Floats]]:
+        """Unknown samples are paired with all that have as many bins. That is right whether or
+        not they are the same: independent bins only add a little noise to the error."""
+        unknown = {binning.bins for binning in self.shifts if binning.samples == UNKNOWN}
+        groups: dict[str, dict[Binning, Floats]] = {}
+        for binning, shift in self.shifts.items():
+            if binning.bins in unknown:
+                binning = Binning(f"any {binning.bins}", 0, binning.bins)
+            group = groups.setdefault(binning.samples, {})
+            group[binning] = group.get(binning, 0) + shift
+        return groups
+
+    def error(self) -> Floats:
+        variances = {name: _variance(group) for name, group in self._by_samples().items()}
+        floors = [term for term in self.terms if term.is_floor]
+        total = np.zeros(self.value.shape) + _square(t for t in self.terms if not t.is_floor)
+        for name in dict.fromkeys([*variances, *(term.samples for term in floors)]):
+            least = _square(term for term in floors if term.samples == name)
+            total = total + np.maximum(variances.get(name, 0.0), least)
+        # Runs may all round the same way, so averaging them does not lower their floor.
+        return np.maximum(np.sqrt(total), np.abs(sum(term.shift for term in floors)))
+
+    def at(self, index: Any) -> "Budget":
+        places = np.arange(self.value.size).reshape(self.value.shape)[index]
+
+        def pick(array: Floats) -> Floats:
+            return np.asarray(np.broadcast_to(array, self.value.shape).reshape(-1)[places])
+
+        shifts = {key: shift.reshape(-1, key.bins)[places] for key, shift in self.shifts.items()}
+        terms = (t._replace(origin=pick(t.origin), shift=pick(t.shift)) for t in self.terms)
+        return Budget(pick(self.value), shifts, tuple(terms))
+
+
+def _variance(group: dict[Binning, Floats]) -> Floats:
+    """Of one set of samples. Bins of several widths are first gathered into the widest."""
+    alone = sum((key.bins - 1) * shift.var(-1) for key, shift in group.items())
+    if len(group) == 1:
+        return np.asarray(alone)
+    width = max(key.count_of_samples / key.bins for key in group)
+    counts = [key.count_of_samples for key in group]
+    if min(counts) < MIN_COMMON_BINS * width:  # so small a share is as good as independent
+        return np.asarray(alone)
+    gathered, cells = 0.0, np.arange(int(max(counts) / width) + 1)
+    for key, shift in group.items():
+        cell = (np.arange(key.bins) + 0.5) * key.count_of_samples / key.bins // width
+        scale = (key.bins - 1) / key.bins * np.sqrt((cell[-1] + 1) / cell[-1])
+        centred = shift - shift.mean(-1, keepdims=True)
+        gathered = gathered + scale * centred @ (cell[:, None] == cells)
+    return np.square(gathered).sum(-1)
+
+
+def _square(terms: Iterable[Term]) -> Floats:
+    groups: dict[str, list[Term]] = {}
+    for term in terms:
+        groups.setdefault(term.samples, []).append(term)
+    products = (
+        np.where(a is b or a.origin == b.origin, a.shift * b.shift, 0.0)
+        for group in groups.values()
+        for a in group
+        for b in group
+    )
+    return np.maximum(sum(products), 0.0)
+
+
+def apply(function: Any, arguments: Sequence[Budget]) -> Budget:
+    """The budget of one of the functions in `SLOPES`."""
+    values = [argument.value for argument in arguments]
+    value = np.asarray(function(*values))
+    shifts = {}
+    for key in dict.fromkeys(key for argument in arguments for key in argument.shifts):
+        moved = (a.value[..., None] + a.shifts.get(key, 0.0) for a in arguments)
+        shifts[key] = function(*moved) - value[..., None]
+    terms: dict[Any, Term] = {}
+    for argument, slope in zip(arguments, SLOPES[function], strict=True):
+        for term in argument.terms:
+            same = (term.samples, term.is_floor, term.origin.shape, term.origin.tobytes())
+            before = terms[same].shift if same in terms else 0.0
+            terms[same] = term._replace(shift=before + slope(*values) * term.shift)
+    return Budget(value, shifts, tuple(terms.values()))
