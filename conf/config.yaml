@@ -15,6 +15,7 @@ defaults:
 lattice:
   ns: 16
   nt: 8
+  dim: 2
 action:
   kappa: 0.2
   lam: 0.022
@@ -30,6 +31,10 @@ measure:
   save_configs: 0
   target_error: null
   max_n_meas: 50000000
+  pilot_samples: 50000
+  stay: 0
+  scan_kappa: null
+  scan_blocks: null
 
 backend: auto
 device: auto

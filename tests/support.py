@@ -140,10 +140,11 @@ def assert_same_numbers(results, expected):
         np.testing.assert_equal(results.read(name), expected.read(name))
 
 
-def make_flow(n_ab, n_sb, *, size=(6, 4), spread=0.2, **chosen):
+def make_flow(n_ab, n_sb, *, size=(6, 4), spread=0.2, theory=(0.2, 0.3), **chosen):
     """With random weights far from the identity. A component is a name, or (name, options)."""
-    lattice, target = snfrun.Lattice(*size), snfrun.Action.phi4(0.2, 0.3)
-    chosen = {"prior": "gaussian", "coupling": "cnn", "update": "heatbath"} | chosen
+    lattice, target = snfrun.Lattice(*size), snfrun.Action.phi4(*theory)
+    coupling = "cnn" if lattice.dim == 2 else "stencil"
+    chosen = {"prior": "gaussian", "coupling": coupling, "update": "heatbath"} | chosen
 
     def make(kind, *arguments):
         name, options = (chosen[kind], {}) if isinstance(chosen[kind], str) else chosen[kind]

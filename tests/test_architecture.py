@@ -12,7 +12,7 @@ from snfrun.config.values import parameters
 MAY_IMPORT = {
     "cli": {"config", "host", "runs", "report", "storage"},
     "config": {"runs", "storage", "vetting"},
-    "runs": {"backends", "compute", "flow", "host", "storage", "vetting"},
+    "runs": {"backends", "compute", "flow", "host", "physics", "storage", "vetting"},
     "vetting": {"backends", "compute", "flow", "host", "physics"},
     "compute": {"backends", "flow", "host", "physics", "stats"},
     "host": set(),

@@ -1,5 +1,7 @@
 """The fused backend against torch, and torch on any device."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import torch
@@ -8,26 +10,42 @@ from support import TINY, assert_agrees, assert_same_numbers, make_flow
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from snfrun.backends.eager import TorchProgram, torch_noise
-from snfrun.backends.fused import fused_program, philox_noise
-from snfrun.backends.program import Batch
+from snfrun import registry
+from snfrun.backends import fused as fused_backend
+from snfrun.backends.eager import Noise, TorchProgram
+from snfrun.backends.fused import KernelNoise, fused_program
+from snfrun.backends.program import Batch, actor, has_kernel
+from snfrun.kernels.interpreter import KERNELS
+from snfrun.kernels.tile import OP
 
 BATCH = Batch(key=2**40 + 5, step=3, first=7, size=21)
-FLOWS = [
-    {},
+SIZES = [(2, 10, 1), (6, 4, 2), (4, 6, 3), (2, 4, 4)]
+OFTEN = {"hybrid": {"heatbath_every": 2, "cluster_every": 1}, "chain": {"thermalisation": 2}}
+COMPONENTS = [
+    {"size": size, kind: (name, OFTEN.get(name, {}))}
+    for kind in ("prior", "coupling", "update")
+    for name, component in registry.built_in(kind).items()
+    for size in SIZES
+    if size[2] in component.lattice_dims
+]
+SHAPES = [
     {"size": (2, 2)},
     {"size": (2, 10), "coupling": ("cnn", {"scale": False})},
     {"size": (12, 6), "coupling": "stencil", "prior": "free_field"},
     {"coupling": ("stencil", {"scale": False}), "update": "metropolis"},
     {"coupling": "mlp", "update": ("heatbath", {"sweeps": 2})},
     {"coupling": ("cnn", {"width": 2}), "prior": ("chain", {"thermalisation": 2})},
+    {"size": (2, 2), "theory": (-0.3, 1), "update": ("hybrid", OFTEN["hybrid"])},
+    {"size": (12, 12), "theory": (0.35, 1), "update": ("hybrid", OFTEN["hybrid"])},
+    {"size": (2, 258), "prior": "free_field", "coupling": "stencil"},
 ]
+FLOWS = COMPONENTS + SHAPES
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
 
 
 def both(flow, steps, local=False):
     return fused_program(flow, steps, local), TorchProgram(
-        flow, steps, local=local, noise=philox_noise
+        flow, steps, local=local, noise=KernelNoise
     )
 
 
@@ -35,7 +53,7 @@ def both(flow, steps, local=False):
 @pytest.mark.parametrize("reverse", [False, True], ids=("forward", "reverse"))
 def test_same_trajectories_on_the_same_noise(options, reverse):
     flow = make_flow(3, 2, **options)
-    steps = flow.reverse_steps(2) if reverse else flow.forward_steps(scan=True)
+    steps = flow.reverse_steps(2) if reverse else flow.forward_steps(scan=True, stay=2)
     fused, reference = (program.sample(BATCH, keep_fields=True) for program in both(flow, steps))
     for found, expected in zip(fused, reference, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-4, atol=1e-4)
@@ -43,12 +61,38 @@ def test_same_trajectories_on_the_same_noise(options, reverse):
 
 @pytest.mark.parametrize("options", FLOWS, ids=str)
 @pytest.mark.parametrize("local", [False, True], ids=("full", "local"))
-@pytest.mark.parametrize("blocks", [(2, 0), (4, 3), (2, 5)], ids=str)
-def test_same_gradient_on_the_same_noise(options, local, blocks):
-    flow = make_flow(*blocks, **options)
-    fused, reference = (p.gradient(BATCH) for p in both(flow, flow.training_steps(), local))
-    np.testing.assert_allclose(fused[0], reference[0], rtol=1e-4, atol=1e-4)
-    np.testing.assert_allclose(fused[1], reference[1], atol=1e-5 * reference[1].abs().max().item())
+def test_same_gradient_on_the_same_noise(options, local):
+    for blocks in [(2, 0), (4, 3), (2, 5)]:
+        flow = make_flow(*blocks, **options)
+        fused, reference = (p.gradient(BATCH) for p in both(flow, flow.training_steps(), local))
+        np.testing.assert_allclose(fused[0], reference[0], rtol=1e-4, atol=1e-4)
+        largest = reference[1].abs().max().item()
+        np.testing.assert_allclose(fused[1], reference[1], atol=1e-5 * largest)
+
+
+def test_the_flows_above_run_every_kernel():
+    steps = [step for options in FLOWS for step in make_flow(1, 2, **options).forward_steps()]
+    used = {actor(step).fused_kernel for step in steps if has_kernel(actor(step))}
+    assert used | {"noise"} == set(KERNELS)
+
+
+@pytest.mark.parametrize("op", [-1, len(KERNELS)])
+def test_an_unknown_instruction_is_an_error(op):
+    flow = make_flow(0, 1)
+    program = fused_program(flow, flow.forward_steps())
+    program.assembled.code[1, OP] = op
+    with pytest.raises(ValueError, match="no kernel"):
+        program.sample(BATCH)
+
+
+def test_cutting_a_trajectory_into_legs_changes_no_digit(monkeypatch):
+    flow = make_flow(1, 3, update=("hybrid", OFTEN["hybrid"]))
+    steps = flow.forward_steps(scan=True, stay=30)
+    whole = fused_program(flow, steps).sample(BATCH, keep_fields=True)
+    monkeypatch.setattr(fused_backend, "LEG_RECORD_BYTES", 3000)
+    program = fused_program(flow, steps)
+    assert len(program.steps) > 3 and program.length == len(steps)
+    np.testing.assert_equal(tuple(program.sample(BATCH, keep_fields=True)), tuple(whole))
 
 
 def test_the_full_gradient_is_the_derivative_at_fixed_decisions_and_the_local_one_is_not():
@@ -73,8 +117,8 @@ def test_threads_change_no_digit(cli, choice):
 
 def test_no_uniform_number_is_0():
     """Among 2²⁶ from torch.rand, about four are."""
-    noise = torch_noise(make_flow(0, 0, size=(64, 64)), Batch(0, 0, 0, 1024))
-    assert all(noise(number)[1].min() > 0 for number in range(16))
+    noise = Noise(make_flow(0, 0, size=(64, 64)), Batch(0, 0, 0, 1024))
+    assert all(noise.normal_and_uniform(number)[1].min() > 0 for number in range(16))
 
 
 def test_the_thread_count_follows_slurm(cli):
@@ -100,12 +144,15 @@ class OneDevice(TorchDispatchMode):
 
 def _on_meta(flow, dtype):
     flow.place(torch.device("meta"), dtype)
-    noise = torch.empty(BATCH.size, flow.lattice.ns, flow.lattice.nt, device="meta", dtype=dtype)
+    field = torch.empty(BATCH.size, *flow.lattice.shape, device="meta", dtype=dtype)
+    noise = SimpleNamespace(normal_and_uniform=lambda _: (field, field), uniform=lambda *_: field)
     lists = flow.training_steps(), flow.forward_steps(scan=True), flow.reverse_steps(2)
-    return [TorchProgram(flow, steps, noise=lambda *_: lambda _: (noise, noise)) for steps in lists]
+    return [TorchProgram(flow, steps, noise=lambda *_: noise) for steps in lists]
 
 
-@pytest.mark.parametrize("options", FLOWS[3:], ids=str)
+@pytest.mark.parametrize(
+    "options", [*SHAPES[2:6], {"update": "hybrid", "size": (2, 2, 3)}], ids=str
+)
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 def test_a_pass_stays_on_its_device_and_never_waits_for_it(options, dtype):
     flow = make_flow(1, 1, **options)

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 from support import make_flow
 
-from snfrun.backends.fused import philox_noise
+from snfrun.backends.fused import KernelNoise
 from snfrun.backends.program import Batch
 from snfrun.kernels import elementary, interpreter, random
 from snfrun.kernels.simd import LANES, aligned_zeros, full, vectors
@@ -39,15 +39,39 @@ def test_philox_against_the_published_vectors(line):
     assert (words[6:] == out.view(np.uint32).T).all()
 
 
+@numba.njit
+def _xoshiro(out):
+    state = (full(1, np.int32), full(2, np.int32), full(3, np.int32), full(4, np.int32))
+    for i in range(len(out)):
+        vectors(out)[i], state = random.xoshiro(state)
+
+
+def test_xoshiro_against_its_definition():
+    def rotate(x, k):
+        return (x << k | x >> 32 - k) % 2**32
+
+    s, expected, out = [1, 2, 3, 4], [], aligned_zeros((50, LANES), np.int32)
+    for _ in out:
+        expected.append((rotate((s[0] + s[3]) % 2**32, 7) + s[0]) % 2**32)
+        shifted = (s[1] << 9) % 2**32
+        for to, source in ((2, 0), (3, 1), (1, 2), (0, 3)):
+            s[to] ^= s[source]
+        s[2], s[3] = s[2] ^ shifted, rotate(s[3], 11)
+    _xoshiro(out)
+    assert (expected == out.view(np.uint32).T).all()
+
+
 def _noise(key=1, step=0, first=0, size=40_000, number=0):
-    fields = philox_noise(make_flow(0, 0), Batch(key, step, first, size))(number)
+    """Normal numbers, their uniform partners, and a field of each draw of uniform ones alone."""
+    noise = KernelNoise(make_flow(0, 0, size=(4, 4)), Batch(key, step, first, size))
+    fields = *noise.normal_and_uniform(number), *(noise.uniform(number + 2, n) for n in (0, 1))
     return np.concatenate([field.flatten(1).double().numpy() for field in fields], 1)
 
 
 def test_the_noise_is_normal_and_uniform():
-    normal, uniform = (half.ravel() for half in np.split(_noise(), 2, 1))
+    normal, *uniforms = (field.ravel() for field in np.split(_noise(), 4, 1))
     assert stats.kstest(normal, "norm").pvalue > 1e-4
-    assert stats.kstest(uniform, "uniform").pvalue > 1e-4
+    assert all(stats.kstest(uniform, "uniform").pvalue > 1e-4 for uniform in uniforms)
     for power, exact in {1: 0, 2: 1, 4: 3, 6: 15}.items():
         assert abs(np.mean(normal**power) - exact) < 4 * stats.sem(normal**power)
 
@@ -57,7 +81,7 @@ def test_sites_draws_steps_keys_and_trajectories_are_uncorrelated():
     noise = np.concatenate([_noise(**change) for change in changes], 1)
     for columns in (noise, np.abs(noise - noise.mean(0))):
         correlation = np.corrcoef(columns.T) - np.eye(columns.shape[1])
-        assert np.abs(correlation).max() < 5.5 / len(noise) ** 0.5  # the largest of 4×10⁴
+        assert np.abs(correlation).max() < 5.5 / len(noise) ** 0.5  # the largest of 7×10⁴
 
 
 def test_a_trajectory_has_the_same_noise_in_any_chunk():

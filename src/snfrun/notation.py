@@ -45,13 +45,27 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
 
 
+def lattice_name(lattice: dict[str, int]) -> str:
+    """16×8, 16³, 8²×4, or 16 (1D)."""
+    ns, nt, dim = lattice["ns"], lattice["nt"], lattice["dim"]
+    powers = {1: "", 2: "²", 3: "³", 4: "⁴"}
+    if dim == 1:
+        return f"{nt} (1D)"
+    return f"{ns}{powers[dim]}" if ns == nt and dim > 2 else f"{ns}{powers[dim - 1]}×{nt}"
+
+
+def describe_theory(config: dict[str, Any]) -> str:
+    action = config["action"]
+    return f"{lattice_name(config['lattice'])}, κ = {action['kappa']:.8g}, λ = {action['lam']:.8g}"
+
+
 def describe_run(config: dict[str, Any]) -> str:
-    lattice, action = config["lattice"], config["action"]
     coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
+    update = config["update"]["name"]
+    update = f" ({update})" if config["n_sb"] and update != "heatbath" else ""
     return (
-        f"{lattice['ns']}×{lattice['nt']}, κ = {action['kappa']:g}, λ = {action['lam']:g}, "
-        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}, "
-        f"{config['prior']['name']} prior"
+        f"{describe_theory(config)}, n_ab = {config['n_ab']}{coupling}, "
+        f"n_sb = {config['n_sb']}{update}, {config['prior']['name']} prior"
     )
 
 

@@ -3,6 +3,7 @@
 A key that came after the first release has its default here too: see `upgrade`.
 """
 
+import itertools
 from dataclasses import asdict, dataclass
 from typing import Annotated, Any, Literal
 
@@ -10,6 +11,8 @@ from snfrun.errors import InputError
 from snfrun.ranges import Kappa, Lambda, Range, Sweeps
 from snfrun.registry import KINDS
 
+MAX_VOLUME = 2**24
+MAX_BLOCKS_A_TRAJECTORY = 4 * 10**6
 Extent = Annotated[int, Range(2, 4096)]
 Blocks = Annotated[int, Range(0, 100_000)]
 Samples = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a stream holds 4×10⁹")]
@@ -23,9 +26,20 @@ EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note")
 class LatticeConfig:
     ns: Extent
     nt: Extent
+    dim: Annotated[int, Range(1, 4)] = 2
+
+    @property
+    def volume(self) -> int:
+        return self.ns ** (self.dim - 1) * self.nt
 
     def __post_init__(self) -> None:
-        for name, n in vars(self).items():
+        if self.volume > MAX_VOLUME:
+            largest = 2 * int(MAX_VOLUME ** (1 / self.dim) / 2 + 1e-9)
+            raise InputError(
+                f"lattice.dim={self.dim} with lattice.ns={self.ns} and lattice.nt={self.nt} has "
+                f"{self.volume:.3g} sites, and the limit is 2²⁴, as at lattice.size={largest}."
+            )
+        for name, n in (("ns", self.ns), ("nt", self.nt)):
             if n % 2:
                 raise InputError(
                     f"lattice.{name}={n} must be even: a periodic checkerboard needs an even "
@@ -37,13 +51,6 @@ class LatticeConfig:
 class ActionConfig:
     kappa: Kappa
     lam: Lambda
-
-    def __post_init__(self) -> None:
-        if self.lam == 0 and 4 * abs(self.kappa) >= 1:
-            raise InputError(
-                f"action.kappa={self.kappa} with action.lam=0 has no partition function: "
-                "the free field needs 4|κ| < 1, that is |κ| < 0.25."
-            )
 
 
 @dataclass(frozen=True)
@@ -67,8 +74,20 @@ class MeasureConfig:
     save_configs: Annotated[int, Range(0, 4 * 10**9)]
     target_error: Annotated[float, Range(1e-15, 1)] | None
     max_n_meas: Samples
+    pilot_samples: Annotated[int, Range(0, 4 * 10**9)] = 50_000
+    stay: Annotated[int, Range(0, 10**6)] = 0
+    scan_kappa: list[Kappa] | None = None
+    scan_blocks: Annotated[int, Range(1, 100_000)] | None = None
 
     def __post_init__(self) -> None:
+        if 0 < self.pilot_samples < 100:
+            raise InputError(
+                f"measure.pilot_samples={self.pilot_samples} must be at least 100, or 0 for none."
+            )
+        if self.scan and self.scan_kappa:
+            raise InputError(
+                "measure.scan and measure.scan_kappa would both fill scan/. Choose one of them."
+            )
         if self.save_configs > self.n_meas:
             raise InputError(
                 f"measure.save_configs={self.save_configs} must be from 0 to "
@@ -104,6 +123,39 @@ class Config:
     checkpoint_seconds: Annotated[float, Range(0)]
     run: str | None
     note: str = ""
+
+    def __post_init__(self) -> None:
+        dim, listed = self.lattice.dim, self.measure.scan_kappa or []
+        for key, kappas in (("action.kappa", [self.action.kappa]), ("measure.scan_kappa", listed)):
+            for kappa in kappas:
+                if self.action.lam == 0 and 2 * dim * abs(kappa) >= 1:
+                    raise InputError(
+                        f"{key}={kappa} with action.lam=0 has no partition function: at "
+                        f"lattice.dim={dim} the free field needs {2 * dim}|κ| < 1, that is "
+                        f"|κ| < {1 / (2 * dim):.4g}."
+                    )
+        if self.blocks > MAX_BLOCKS_A_TRAJECTORY:
+            raise InputError(
+                f"a trajectory would have {self.blocks} stochastic blocks, and the limit is 4×10⁶. "
+                "Lower measure.stay or measure.scan_blocks, and raise measure.n_meas."
+            )
+
+    @property
+    def kappas(self) -> list[float]:
+        """Those at which a trajectory is measured, in turn. The protocol leads to the first."""
+        listed = [*(self.measure.scan_kappa or []), self.action.kappa]
+        return [kappa for kappa, _ in itertools.groupby(listed)]
+
+    @property
+    def blocks_between(self) -> int:
+        """From one of `kappas` to the next. By default all these together are n_sb."""
+        return self.measure.scan_blocks or max(1, self.n_sb // max(1, len(self.kappas) - 1))
+
+    @property
+    def blocks(self) -> int:
+        """The stochastic blocks of a whole trajectory."""
+        points = len(self.kappas)
+        return self.n_sb + points * self.measure.stay + (points - 1) * self.blocks_between
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

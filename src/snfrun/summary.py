@@ -10,31 +10,78 @@ if TYPE_CHECKING:
     from snfrun.storage.results import Results
 
 
-def summary(results: "Results") -> str:
-    config, facts, checks = results.config, results.attributes, results.diagnostics
-    title = f"{describe_run(config)}, {facts['n_meas']} samples"
-    heavy = "" if checks.get("reverse_reliable", True) else "  (unreliable: use BAR)"
-    rows = [
-        (label, with_error(estimate.value, estimate.error) + heavy * name.endswith("_reverse"))
-        for name, label in LABELS.items()
-        if (estimate := results.estimates.get(name))
-    ]
+PHASES = ("protocol", "train", "measure")
+Rows = list[tuple[str, str]]
+
+
+def _estimates(results: "Results") -> Rows:
+    checks, rows = results.diagnostics, []
+    own = results.attributes.get("own_observables", "").split(", ")
+    bar_holds = checks.get("bar_reliable", results.reliable)
+    for name, label in (LABELS | {name: name for name in own}).items():
+        if name not in results.estimates:
+            continue
+        text = with_error(results.estimates[name].value, results.estimates[name].error)
+        if name.endswith("log_z_reverse") and not checks["reverse_reliable"]:
+            text += "  (unreliable: use BAR)" if bar_holds else "  (unreliable)"
+        if name.endswith("log_z_bar") and not bar_holds:
+            text += "  (unreliable)"
+        rows.append((label, text))
+    return rows
+
+
+def _verdict(results: "Results") -> Rows:
+    checks = results.diagnostics
     evidence = f"Pareto k = {checks['pareto_k']:.2f}, {checks['n_eff']:.0f} effective samples"
-    rows.append(("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})"))
+    rows = [("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})")]
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
-    if target := config["measure"]["target_error"]:
+    if target := results.config["measure"]["target_error"]:
         more = "measure again with run=FOLDER and a larger measure.max_n_meas"
         remedy = more if results.reliable else "the estimate is unreliable"
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {remedy}"
         rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
-    mixed = f" ({facts['on_torch']} on torch)" if facts["on_torch"] else ""
-    ranks = f", {facts['ranks']} ranks" if facts["ranks"] > 1 else ""
-    threads = f"{facts['threads']} thread{'s' * (facts['threads'] > 1)}"
-    rows.append(("backend", f"{facts['backend']}{mixed}, {facts['device']}, {threads}{ranks}"))
-    phases = (phase for phase in ("protocol", "train", "measure") if facts[f"{phase}_seconds"])
-    rows.append(("time", ", ".join(f"{p} {duration(facts[f'{p}_seconds'])}" for p in phases)))
-    if config["run"]:
-        rows.append(("flow from", shown(Path(config["run"]))))
-    rows.append(("folder", shown(results.path.parent)))
+    return rows
+
+
+def _scan(results: "Results") -> Rows:
+    """A line for each κ of `measure.scan_kappa`."""
+    scan = results.read("scan")
+    names = ("log_z", "delta_log_z", "ess", "abs_magnetisation", "abs_susceptibility", "binder")
+    columns = [["κ", *(f"{kappa:.8g}" for kappa in scan["kappa"])]]
+    for name in names:
+        if name in scan:
+            columns.append(
+                [LABELS[name], *map(with_error, scan[name]["value"], scan[name]["error"])]
+            )
+    columns.append(["verdict", *("reliable" if ok else "UNRELIABLE" for ok in scan["reliable"])])
+    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
+    lines = ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+    return [("scan", lines[0]), *(("", line) for line in lines[1:])]
+
+
+def _circumstances(results: "Results") -> Rows:
+    facts = results.attributes
+    backend = facts["backend"] + (f" ({facts['on_torch']} on torch)" if facts["on_torch"] else "")
+    parts = [
+        backend,
+        facts["device"],
+        "1 thread" if facts["threads"] == 1 else f"{facts['threads']} threads",
+    ]
+    if facts["ranks"] > 1:
+        parts.append(f"{facts['ranks']} ranks")
+    phases = (phase for phase in PHASES if facts.get(f"{phase}_seconds"))
+    times = ", ".join(f"{phase} {duration(facts[f'{phase}_seconds'])}" for phase in phases)
+    rows = [("backend", ", ".join(parts)), ("time", times)]
+    if results.config["run"]:
+        rows.append(("flow from", shown(Path(results.config["run"]))))
+    return [*rows, ("folder", shown(results.path.parent))]
+
+
+def summary(results: "Results") -> str:
+    title = f"{describe_run(results.config)}, {results.attributes['n_meas']} samples"
+    rows = _estimates(results) + _verdict(results)
+    if results.config["measure"]["scan_kappa"]:
+        rows += _scan(results)
+    rows += _circumstances(results)
     width = max(len(label) for label, _ in rows)
     return "\n".join([title, *(f"  {label:<{width}}  {text}" for label, text in rows)])

@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from snfrun.arrays import Floats
-from snfrun.backends.program import Batch, Trajectories, stream_key
+from snfrun.backends.program import Batch, Observer, Trajectories, stream_key, sweep_constants
 from snfrun.flow.flow import Flow
-from snfrun.flow.steps import Record, Start, Sweep, Transform, Work
+from snfrun.flow.steps import RANDOM_STEPS, Flip, Record, Start, Step, Sweep, Transform, Work
+from snfrun.flow.updates import Overrelaxation
 from snfrun.physics.action import Action
 from snfrun.physics.observables import RECORD_HEAD
 
@@ -20,19 +21,27 @@ from snfrun.physics.observables import RECORD_HEAD
 CHUNK_SITES = {"cpu": 2**16, "cuda": 2**24}
 CHUNK_BYTES = {"cpu": 2**28, "cuda": 2**32}
 GRAPH_FIELDS_PER_STEP = 12
-
-# (number of the draw) -> a normal and a uniform number for every site of a batch
-Noise = Callable[[int], tuple[Tensor, Tensor]]
+RECORDS_AT_ONCE = 256
 
 
-def torch_noise(flow: Flow, batch: Batch) -> Noise:
-    """A generator of the chunk's own, so that chunks may run in any order and on any rank."""
-    like, shape = flow.weights, (batch.size, flow.lattice.ns, flow.lattice.nt)
-    generator = torch.Generator(like.device)
-    generator.manual_seed((stream_key(batch.key, batch.step) + batch.first) % 2**63)
-    options: dict[str, Any] = {"generator": generator, "device": like.device, "dtype": like.dtype}
-    # In (0, 1]: a uniform number of exactly 0 would accept any proposal.
-    return lambda number: (torch.randn(shape, **options), 1 - torch.rand(shape, **options))
+class Noise:
+    """The random numbers of a batch, one for each site. Draws are asked for in order.
+
+    The chunk has a generator of its own, so that chunks may run in any order and on any rank.
+    """
+
+    def __init__(self, flow: Flow, batch: Batch) -> None:
+        like, self.shape = flow.weights, (batch.size, *flow.lattice.shape)
+        generator = torch.Generator(like.device)
+        generator.manual_seed((stream_key(batch.key, batch.step) + batch.first) % 2**63)
+        self.options: Any = {"generator": generator, "device": like.device, "dtype": like.dtype}
+
+    def normal_and_uniform(self, draw: int) -> tuple[Tensor, Tensor]:
+        return torch.randn(self.shape, **self.options), self.uniform(draw, 0)
+
+    def uniform(self, draw: int, field: int) -> Tensor:
+        """In (0, 1]: a uniform number of exactly 0 would accept any proposal."""
+        return 1 - torch.rand(self.shape, **self.options)
 
 
 class TorchProgram:
@@ -45,25 +54,36 @@ class TorchProgram:
         *,
         local: bool = False,
         compile_steps: bool = False,
-        noise: Callable[[Flow, Batch], Noise] = torch_noise,
+        shows_fields: bool = False,
+        noise: Callable[[Flow, Batch], Noise] = Noise,
     ) -> None:
-        self.flow, self.local, self.noise = flow, local, noise
-        self.device = flow.weights.device
-        self.even = flow.lattice.sites(0).to(self.device)
-        self.steps = [self._on_device(step) for step in steps]
+        self.flow, self.local, self.shows_fields, self.noise = flow, local, shows_fields, noise
+        self.device, self.length = flow.weights.device, len(steps)
+        self.masks = [flow.lattice.sites(parity).to(self.device) for parity in (0, 1)]
+        constants = sweep_constants(steps)
+        distinct = {id(step): step for step in steps}
+        ready = {n: self._ready(s, constants.get(n), compile_steps) for n, s in distinct.items()}
+        self.steps = [ready[id(step)] for step in steps]
         self.calls: dict[type, Callable[..., Any]] = {
             kind: torch.compile(kind.__call__) if compile_steps else kind.__call__
-            for kind in (Start, Transform, Sweep, Work, Record)
+            for kind in (Transform, Sweep, Work, Record)
         }
 
-    def _on_device(self, step: Any) -> Any:
-        """Coefficients as tensors let all stages share one compiled graph."""
-        if not isinstance(step, Sweep | Work):
-            return step
-        numbers = (torch.tensor(c, dtype=torch.float64, device=self.device) for c in step.action)
-        return replace(step, action=Action(*numbers))
+    def _ready(self, step: Any, constants: list[float] | None, compiled: bool) -> Any:
+        """Plain numbers cost no operation. Tensors let all stages share one compiled graph, and
+        are what a user's update is given."""
+
+        def tensors(numbers: Sequence[float]) -> list[Tensor]:
+            return [torch.tensor(c, dtype=torch.float64, device=self.device) for c in numbers]
+
+        if constants:
+            return replace(step, constants=tensors(constants) if compiled else constants)
+        if isinstance(step, Sweep) or (compiled and isinstance(step, Work)):
+            return replace(step, action=Action(*tensors(step.action)))
+        return step
 
     def chunk_size(self, training_batch: int | None = None) -> int:
+        """A chunk's random numbers follow from its size: a change here changes released numbers."""
         lattice, kind = self.flow.lattice, self.device.type
         layers = [step.coupling for step in self.steps if isinstance(step, Transform)]
         maps = max((layer.hidden_fields for layer in layers), default=1)
@@ -76,34 +96,56 @@ class TorchProgram:
             return math.ceil(training_batch / (2 * math.ceil(training_batch / (2 * size))))
         return size
 
-    def run(self, batch: Batch) -> tuple[Tensor, Tensor, list[Tensor]]:
-        """The final fields, the work and the records, without waiting for the device."""
-        noise, draws, records = self.noise(self.flow, batch), 0, []
+    def _draw(self, step: Start | Sweep | Flip, phi: Tensor, noise: Noise, draw: int) -> Tensor:
+        if isinstance(step, Start):
+            return step(noise.normal_and_uniform(draw)[0])
+        phi = phi.detach() if self.local else phi
+        if isinstance(step, Flip):
+            return step(phi, [noise.uniform(draw, field) for field in range(phi.ndim)])
+        if isinstance(step.update, Overrelaxation):
+            return self.calls[Sweep](step, phi, self.masks, None, noise.uniform(draw, 0))
+        return self.calls[Sweep](step, phi, self.masks, *noise.normal_and_uniform(draw))
+
+    def run(
+        self, batch: Batch, observer: Observer | None = None
+    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+        """The final fields, the work and the records that no observer took.
+
+        Only an observer and a cluster update wait for the device.
+        """
+        noise, draws = self.noise(self.flow, batch), 0
+        records: list[Tensor] = []  # each (record, row, trajectory)
         work = torch.zeros(batch.size, dtype=torch.float64, device=self.device)
         phi = work.new_empty(0, dtype=self.flow.weights.dtype)
         for step in self.steps:
-            call = self.calls.get(type(step))
-            if call is None:
+            in_kernels = not isinstance(step, Step)
+            if in_kernels:
                 phi, work, more = step(phi, work, batch)
-                records += more
+                records += [more] if len(more) else []
                 draws += step.draws
-            elif isinstance(step, Start):
-                phi = call(step, noise(draws)[0])
-                draws += 1
-            elif isinstance(step, Sweep):
-                phi = call(step, phi.detach() if self.local else phi, self.even, *noise(draws))
+            elif isinstance(step, RANDOM_STEPS):
+                phi = self._draw(step, phi, noise, draws)
                 draws += 1
             elif isinstance(step, Record):
-                records.append(call(step, phi, work))
+                records.append(self.calls[Record](step, phi, work)[None])
             else:
-                phi, change = call(step, phi)
+                phi, change = self.calls[type(step)](step, phi)
                 work = work + change
+            if batch.watch:
+                batch.watch.note(0 if in_kernels else batch.size)
+            enough = in_kernels or self.shows_fields or len(records) == RECORDS_AT_ONCE
+            if observer and records and (enough or step is self.steps[-1]):
+                fields = phi.numpy(force=True) if self.shows_fields else None
+                observer(torch.cat(records).numpy(force=True), fields)
+                records = []
         return phi, work, records
 
-    def sample(self, batch: Batch, keep_fields: bool = False) -> Trajectories:
+    def sample(
+        self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
+    ) -> Trajectories:
         with torch.no_grad():
-            phi, work, records = self.run(batch)
-        rows = torch.stack(records).numpy(force=True) if records else np.empty((0, 0, batch.size))
+            phi, work, records = self.run(batch, observer)
+        rows = torch.cat(records).numpy(force=True) if records else np.empty((0, 0, batch.size))
         fields = phi.numpy(force=True) if keep_fields else None
         return Trajectories(work.numpy(force=True), rows, fields)
 

@@ -1,12 +1,13 @@
 """The fused backend: every run of steps that has kernels becomes one call into them.
 
-A flow made wholly of such steps never touches torch. In any other, the runs become `Segment`s
-of a `TorchProgram`, and the torch layers draw the same Philox numbers that a kernel would.
+A flow that takes one such call never touches torch. In any other, the runs become `Segment`s of a
+`TorchProgram`, and the steps on torch draw the same random numbers that a kernel would.
 """
 
+import functools
 import itertools
 import threading
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,16 +18,20 @@ from snfrun.arrays import Floats
 from snfrun.backends import assembly
 from snfrun.backends.assembly import Assembly, instruction
 from snfrun.backends.eager import Noise, TorchProgram
-from snfrun.backends.program import Batch, Program, Trajectories
+from snfrun.backends.program import Batch, Observer, Program, Trajectories, Watch, actor, has_kernel
 from snfrun.flow.flow import Flow
-from snfrun.flow.steps import Start, Step, Sweep
+from snfrun.flow.steps import RANDOM_STEPS, Record, Step, Sweep, Transform
 from snfrun.kernels import interpreter
+from snfrun.kernels.interpreter import OPS
 from snfrun.kernels.simd import LANES, MAX_LANES, Array, aligned_zeros
-from snfrun.kernels.sites import neighbour_table
+from snfrun.kernels.sites import neighbour_table, square_table
+from snfrun.kernels.tile import DRAW, OP, OPTION
 from snfrun.physics.observables import RECORD_HEAD
 
-CHUNK_UPDATES = 2**26  # sites × instructions in a chunk: some tens of milliseconds
+CHUNK_UPDATES = 2**25  # sites × steps in a chunk: some tens of milliseconds
 CHUNK_RECORD_BYTES = 2**24
+CHUNK_FIELD_SITES = 2**20
+LEG_RECORD_BYTES = 2**21
 _NO_FIELDS = np.empty((0, 0), np.float32)
 _per_thread = threading.local()
 
@@ -43,49 +48,71 @@ def _padded(values: Any, size: int, dtype: type) -> Array:
     return array
 
 
+def _chunk_size(flow: Flow, steps: int, records: int, training_batch: int | None = None) -> int:
+    size = min(CHUNK_UPDATES // (steps * flow.lattice.volume), 8192)
+    if training_batch:  # enough chunks to share among many threads
+        size = min(size, max(64, training_batch // 32))
+    size = min(size, CHUNK_RECORD_BYTES // (_record_bytes(flow) * max(1, records)))
+    return MAX_LANES * max(1, size // MAX_LANES)
+
+
+def _record_bytes(flow: Flow) -> int:
+    return 8 * (RECORD_HEAD + flow.lattice.nt)
+
+
 class KernelProgram:
     def __init__(self, flow: Flow, assembled: Assembly, local: bool = False) -> None:
-        self.flow, self.assembled = flow, assembled
-        self.trains = np.isin(assembled.code[:, interpreter.OP], interpreter.COUPLINGS).any()
+        self.flow, self.assembled, self.local = flow, assembled, local
+        code, shape = assembled.code, flow.lattice.shape
+        self.length, self.trains = len(code), assembly.described(code, "trained").any()
         self.constants = assembled.constants.astype(np.float32)
         self.weights = flow.weights.detach().numpy() if self.trains else self.constants[:0]
-        self.training_code = assembly.with_backward(assembled.code, flow.lattice.volume, local)
+        self.sites = neighbour_table(shape)
+        self.squares = square_table(shape) if OPS["cnn"] in code[:, OP] else self.sites
+        self.forward_pass = code, assembly.tape_length(code, flow.lattice.volume)
         self.kernel = interpreter.compiled()
 
+    @functools.cached_property
+    def both_passes(self) -> tuple[Array, int]:
+        """The instructions, and the length of their tape."""
+        code = assembly.with_backward(self.assembled.code, self.flow.lattice.volume, self.local)
+        return code, assembly.tape_length(code, self.flow.lattice.volume)
+
     def chunk_size(self, training_batch: int | None = None) -> int:
-        lattice = self.flow.lattice
-        size = min(CHUNK_UPDATES // (len(self.assembled.code) * lattice.volume), 8192)
-        if training_batch:  # enough chunks to share among many threads
-            size = min(size, max(64, training_batch // 32))
-        record_bytes = 8 * (RECORD_HEAD + lattice.nt) * max(1, self.assembled.records)
-        return MAX_LANES * max(1, min(size, CHUNK_RECORD_BYTES // record_bytes) // MAX_LANES)
+        return _chunk_size(self.flow, self.length, self.assembled.records, training_batch)
 
     def _call(
         self,
-        code: Array,
         batch: Batch,
         *,
         fields_in: Array = _NO_FIELDS,
         fields_out: Array = _NO_FIELDS,
         work: Any = 0.0,
-        grad_work: Any = 0.0,
+        grad_work: Any = None,
         grad_out: Array = _NO_FIELDS,
         grad_in: Array = _NO_FIELDS,
+        each: bool = False,
     ) -> tuple[Floats, Floats, Floats]:
-        """The work, the records and the gradient of the weights."""
-        ns, nt, volume = self.flow.lattice.ns, self.flow.lattice.nt, self.flow.lattice.volume
+        """The work, the records and, with `grad_work`, the gradient of the weights.
+
+        That is summed over the trajectories, or has a row for `each` of them.
+        """
+        lattice, watch, backward = self.flow.lattice, batch.watch or Watch(), grad_work is not None
+        code, tape = self.both_passes if backward else self.forward_pass
         work = _padded(work, batch.size, np.float64)
-        records = aligned_zeros((self.assembled.records, RECORD_HEAD + nt, len(work)), np.float64)
-        grad_weights = np.zeros(len(self.weights))
-        scratch = (interpreter.SCRATCH_FIELDS + 1) * volume + assembly.tape_length(code, volume)
+        rows = RECORD_HEAD + lattice.nt
+        records = aligned_zeros((self.assembled.records, rows, len(work)), np.float64)
+        tiles, weights = len(work) // LANES if each else 1, len(self.weights) if backward else 0
+        grad_weights = aligned_zeros((tiles, weights, LANES), np.float64)
+        scratch = interpreter.SCRATCH_FIELDS * lattice.volume + interpreter.MARGIN + tape
         self.kernel(
             code,
             self.constants,
             self.assembled.constants,
             self.weights,
-            neighbour_table(ns, nt),
-            ns,
-            nt,
+            np.array(lattice.shape),
+            self.sites,
+            self.squares,
             (batch.key & 0xFFFFFFFF, batch.key >> 32),
             batch.step,
             batch.first,
@@ -93,25 +120,40 @@ class KernelProgram:
             fields_out,
             work,
             records.reshape(-1, len(work)),
-            _padded(grad_work, batch.size, np.float32),
+            _padded(grad_work if backward else 0.0, batch.size, np.float32),
             grad_out,
             grad_in,
             grad_weights,
             _scratch(scratch * LANES),
+            watch.cells,
         )
-        return work[: batch.size], records[..., : batch.size], grad_weights
+        watch.note(0)
+        if each:
+            gradient = grad_weights.transpose(0, 2, 1).reshape(len(work), -1)[: batch.size]
+        else:
+            gradient = grad_weights[0].sum(1)
+        return work[: batch.size], records[..., : batch.size], gradient
 
     def _fields(self, batch: Batch) -> Array:
         return np.zeros((batch.size, self.flow.lattice.volume), np.float32)
 
-    def sample(self, batch: Batch, keep_fields: bool = False, **inputs: Any) -> Trajectories:
+    def sample(
+        self,
+        batch: Batch,
+        keep_fields: bool = False,
+        observer: Observer | None = None,
+        **inputs: Any,
+    ) -> Trajectories:
         fields = self._fields(batch) if keep_fields else _NO_FIELDS
-        work, records, _ = self._call(self.assembled.code, batch, fields_out=fields, **inputs)
-        shape = (batch.size, self.flow.lattice.ns, self.flow.lattice.nt)
+        work, records, _ = self._call(batch, fields_out=fields, **inputs)
+        if observer:
+            observer(records, None)
+            records = records[:0]
+        shape = (batch.size, *self.flow.lattice.shape)
         return Trajectories(work, records, fields.reshape(shape) if keep_fields else None)
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
-        work, _, grad_weights = self._call(self.training_code, batch, grad_work=1.0)
+        work, _, grad_weights = self._call(batch, grad_work=1.0)
         return work, torch.from_numpy(grad_weights)
 
 
@@ -126,19 +168,15 @@ class Segment(KernelProgram):
     def draws(self) -> int:
         return self.assembled.draws
 
-    def __call__(
-        self, phi: Tensor, work: Tensor, batch: Batch
-    ) -> tuple[Tensor, Tensor, list[Tensor]]:
+    def __call__(self, phi: Tensor, work: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         weights = self.flow.weights if self.trains else None
-        phi, work, records = _SegmentFunction.apply(phi, work, weights, self, batch)
-        return phi, work, list(records)
+        return _SegmentFunction.apply(phi, work, weights, self, batch)
 
     def backward(
         self, batch: Batch, phi: Tensor, grad_phi: Tensor, grad_work: Tensor
     ) -> tuple[Tensor | None, Tensor | None]:
         grad_in = self._fields(batch)
         _, _, grad_weights = self._call(
-            self.training_code,
             batch,
             fields_in=_rows(phi),
             grad_work=grad_work.numpy(),
@@ -167,26 +205,62 @@ class _SegmentFunction(torch.autograd.Function):
         return grad_phi, grads[1], grad_weights, None, None
 
 
-def philox_noise(flow: Flow, batch: Batch) -> Noise:
-    """The kernels' random numbers, for layers that run on torch."""
+class KernelNoise(Noise):
+    """The kernels' random numbers, for steps that run on torch."""
 
-    def field(op: int, number: int) -> Tensor:
-        code = np.array([instruction(interpreter.DRAW, count=number), instruction(op)], np.int64)
-        fields = KernelProgram(flow, Assembly(code, np.ones(1))).sample(batch, True).fields
-        return torch.from_numpy(fields).to(flow.weights.dtype)
+    def __init__(self, flow: Flow, batch: Batch) -> None:
+        self.flow, self.batch = flow, batch._replace(watch=None)
 
-    return lambda number: (field(interpreter.GAUSSIAN, number), field(interpreter.UNIFORM, number))
+    def _field(self, draw: int, option: int) -> Tensor:
+        code = np.array([instruction("noise", {DRAW: draw, OPTION: option})])
+        program = KernelProgram(self.flow, Assembly(code, np.empty(0)))
+        return torch.from_numpy(program.sample(self.batch, True).fields).to(self.flow.weights.dtype)
+
+    def normal_and_uniform(self, draw: int) -> tuple[Tensor, Tensor]:
+        return self._field(draw, 0), self._field(draw, 1)
+
+    def uniform(self, draw: int, field: int) -> Tensor:
+        return self._field(draw, 2 + field)
 
 
-def fused_program(flow: Flow, steps: Sequence[Step], local: bool = False) -> Program:
-    if all(assembly.has_kernel(assembly.component(step)) for step in steps):
-        return KernelProgram(flow, assembly.assemble(flow, steps), local)
-    mixed: list[Any] = []
+class _MixedProgram(TorchProgram):
+    def __init__(self, flow: Flow, parts: Sequence[Any], **options: bool) -> None:
+        super().__init__(flow, parts, noise=KernelNoise, **options)
+        segments = [part for part in parts if isinstance(part, Segment)]
+        self.length += sum(segment.length - 1 for segment in segments)
+        self.records = sum(segment.assembled.records for segment in segments)
+
+    def chunk_size(self, training_batch: int | None = None) -> int:
+        """Whole tiles, unless torch does much of the work and sets the size."""
+        if training_batch or any(isinstance(step, Transform | Sweep) for step in self.steps):
+            return super().chunk_size(training_batch)
+        by_fields = MAX_LANES * max(1, CHUNK_FIELD_SITES // (MAX_LANES * self.flow.lattice.volume))
+        return min(_chunk_size(self.flow, self.length, self.records), by_fields)
+
+
+def _legs(steps: Iterable[Step], most_records: int) -> Iterator[list[Step]]:
+    """Cut after every so many records, so that they can be observed and let go."""
+    leg, records = [], 0
+    for step in steps:
+        leg.append(step)
+        records += isinstance(step, Record)
+        if records == most_records:
+            yield leg
+            leg, records = [], 0
+    if leg:
+        yield leg
+
+
+def fused_program(
+    flow: Flow, steps: Sequence[Step], local: bool = False, shows_fields: bool = False
+) -> Program:
+    most = 1 if shows_fields else max(1, LEG_RECORD_BYTES // (MAX_LANES * _record_bytes(flow)))
+    parts: list[Any] = []
     draws = 0
-    for fusable, group in itertools.groupby(
-        steps, lambda step: assembly.has_kernel(assembly.component(step))
-    ):
-        run = list(group)
-        mixed += [Segment(flow, assembly.assemble(flow, run, draws), local)] if fusable else run
-        draws += sum(isinstance(step, Start | Sweep) for step in run)
-    return TorchProgram(flow, mixed, local=local, noise=philox_noise)
+    for fusable, group in itertools.groupby(steps, lambda step: has_kernel(actor(step))):
+        for leg in _legs(group, most):
+            parts += [Segment(flow, assembly.assemble(flow, leg, draws), local)] if fusable else leg
+            draws += sum(isinstance(step, RANDOM_STEPS) for step in leg)
+    if len(parts) == 1 and isinstance(parts[0], Segment) and not shows_fields:
+        return parts[0]
+    return _MixedProgram(flow, parts, local=local, shows_fields=shows_fields)

@@ -1,11 +1,40 @@
-"""What the runs need from a backend."""
+"""What computing needs from a backend."""
 
 import hashlib
-from typing import NamedTuple, Protocol
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from torch import Tensor
 
 from snfrun.arrays import Floats
+from snfrun.flow.steps import Start, Step, Sweep, Transform
+from snfrun.flow.updates import BuiltInUpdate, Hybrid
+from snfrun.physics.action import Action
+
+
+class AbandonedError(Exception):
+    """A batch was told to stop before it was done."""
+
+
+class Watch:
+    """Lets one thread follow and stop the batch that another runs, even inside a kernel."""
+
+    def __init__(self) -> None:
+        self.cells = np.zeros(16, np.int64)  # a cache line of its own: stop, progress, unused
+
+    def stop(self) -> None:
+        self.cells[0] = 1
+
+    @property
+    def progress(self) -> int:
+        """Steps done × trajectories."""
+        return int(self.cells[1])
+
+    def note(self, progress: int) -> None:
+        self.cells[1] += progress
+        if self.cells[0]:
+            raise AbandonedError
 
 
 class Batch(NamedTuple):
@@ -15,6 +44,7 @@ class Batch(NamedTuple):
     step: int
     first: int
     size: int
+    watch: Watch | None = None
 
 
 def stream_key(*words: object) -> int:
@@ -24,17 +54,54 @@ def stream_key(*words: object) -> int:
 
 class Trajectories(NamedTuple):
     work: Floats  # (trajectory,)
-    records: Floats  # (Record step, 4 + N_t, trajectory)
-    fields: Floats | None  # (trajectory, N_s, N_t), if asked for
+    records: Floats  # (Record step, 4 + N_t, trajectory); none if an observer took them
+    fields: Floats | None  # (trajectory, *lattice.shape), if asked for
+
+
+# Takes the next few records. A program that shows fields gives one at a time, with its fields.
+Observer = Callable[[Floats, Floats | None], None]
 
 
 class Program(Protocol):
     """A list of steps, ready to run. Several threads may use it at once."""
 
+    length: int  # the number of steps
+
     def chunk_size(self, training_batch: int | None = None) -> int:
         """How many trajectories to run at a time. It must not depend on the thread count."""
 
-    def sample(self, batch: Batch, keep_fields: bool = False) -> Trajectories: ...
+    def sample(
+        self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
+    ) -> Trajectories: ...
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
         """The work, and the gradient of its sum with respect to `Flow.weights`."""
+
+
+def sweep_constants(steps: Sequence[Step]) -> dict[int, list[float]]:
+    """Those of every sweep of a built-in update, by the step's id. One call serves all stages."""
+    by_update: dict[BuiltInUpdate, dict[int, Action]] = {}
+    for step in steps:
+        if isinstance(step, Sweep) and isinstance(step.update, BuiltInUpdate):
+            by_update.setdefault(step.update, {})[id(step)] = step.action
+    found: dict[int, list[float]] = {}
+    for update, actions in by_update.items():
+        columns = update.constants(Action(*np.array(list(actions.values()), float).T))
+        found.update(zip(actions, np.stack(np.broadcast_arrays(*columns), 1).tolist(), strict=True))
+    return found
+
+
+def actor(step: Step) -> Any:
+    """The component that does a step's work, or else the step itself."""
+    if isinstance(step, Sweep):
+        return step.update
+    if isinstance(step, Transform):
+        return step.coupling
+    return step.prior if isinstance(step, Start) else step
+
+
+def has_kernel(part: Any) -> bool:
+    """Built-in components name theirs. A user's subclass may have changed the formula."""
+    if not type(part).__module__.startswith("snfrun."):
+        return False
+    return isinstance(part, Hybrid) or getattr(part, "fused_kernel", None) is not None

@@ -10,11 +10,14 @@ from snfrun.compute import verdict
 from snfrun.compute.engine import Engine
 from snfrun.compute.sampling import Samples
 from snfrun.physics import observables
+from snfrun.physics.action import Action
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.jackknife import Estimate
 from snfrun.stats.weights import Tally
 
-N_PRIMARIES = len(observables.PRIMARIES)
+
+def _coefficients(actions: list[Action]) -> dict[str, Floats]:
+    return dict(zip(Action._fields, np.array(actions, float).T, strict=True))
 
 
 class Analysis:
@@ -29,17 +32,21 @@ class Analysis:
 
         self.jackknives = self._final()
         self.content: dict[str, Any] = {"work": self.work, "log_z0": flow.prior.log_z0}
-        self.content["protocol"] = self._couplings(0)
+        actions = flow.actions()
+        self.content["protocol"] = _coefficients(actions)
         self.diagnostics: dict[str, Any]
         self.diagnostics, self.doubts = verdict.of_weights(self.work, self.forward.tallies["final"])
+        self.prior_doubts: list[str] = []
         if flow.prior.thermalisation:
-            self._check_drift("prior_drift", self.forward, "prior.thermalisation")
+            self.prior_doubts = self._drift("prior_drift", self.forward, "prior.thermalisation")
         if settings.scan:
-            self.content["scan"] = self._scan()
+            self.content["scan"] = self._scan(actions[1:])
         if settings.reverse:
             self._add_reverse(samples["reverse"])
         if settings.independence_mh:
             self._add_chain()
+        if settings.scan_kappa:
+            self.content["scan"] = self._scan(flow.points) | self._scan_verdicts()
 
         estimates = {name: Estimate.of(array) for name, array in self.jackknives.items()}
         name = f"{self.prefix}free_energy"
@@ -51,17 +58,14 @@ class Analysis:
             reached = not self.doubts and estimates[name].error <= settings.target_error
             self.diagnostics["target_reached"] = reached
 
-    def _couplings(self, first: int) -> dict[str, Floats]:
-        columns = np.array(self.flow.actions()[first:]).T
-        return dict(zip(("kappa", "a", "lam"), columns, strict=True))
-
     def _at_stage(self, tally: Tally) -> dict[str, Floats]:
-        log_z = self.log_z0 + tally.log_ratio()
+        log_z, columns = self.log_z0 + tally.log_ratio(), self.forward.columns
+        means = tally.averages()[..., : len(columns)]
         return {
             f"{self.prefix}log_z": log_z,
             f"{self.prefix}free_energy": -log_z / self.flow.lattice.volume,
             "ess": tally.ess(),
-            **observables.scalars(tally.averages()[:, :N_PRIMARIES], self.flow.lattice),
+            **observables.scalars(means, columns, self.flow.lattice),
         }
 
     def _final(self) -> dict[str, Floats]:
@@ -69,7 +73,7 @@ class Analysis:
         deviation = self.work - centre
         mean = jackknife.mean(deviation, edges)
         square = jackknife.mean(np.square(deviation, out=deviation), edges)
-        correlator = tally.averages()[:, N_PRIMARIES:]
+        correlator = tally.averages()[:, len(self.forward.columns) :]
         return self._at_stage(tally) | {
             "work_mean": centre + mean,
             "work_variance": (square - mean**2) * len(self.work) / (len(self.work) - 1),
@@ -77,16 +81,24 @@ class Analysis:
             "effective_mass": observables.effective_mass(correlator),
         }
 
-    def _scan(self) -> dict[str, Any]:
-        stages = range(1, len(self.flow.actions()))
-        points = [self._at_stage(self.forward.tallies[f"stage {stage}"]) for stage in stages]
-        columns = {name: np.stack([point[name] for point in points], 1) for name in points[0]}
-        return self._couplings(1) | {name: Estimate.of(array) for name, array in columns.items()}
+    def _scan(self, actions: list[Action]) -> dict[str, Any]:
+        jackknives = self._at_stage(self.forward.tallies["scan"])
+        return _coefficients(actions) | {name: Estimate.of(j) for name, j in jackknives.items()}
 
-    def _check_drift(self, name: str, samples: Samples, key: str) -> None:
+    def _scan_verdicts(self) -> dict[str, Floats]:
+        """Each point has weights of its own. A doubt about the prior holds for them all."""
+        tally, sound = self.forward.tallies["scan"], not self.prior_doubts
+        works = enumerate(self.forward.kept["scan_work"])
+        verdicts = [verdict.of_weights(work, tally.at(point)) for point, work in works]
+        reliable = [sound and not doubts for _, doubts in verdicts[:-1]] + [not self.doubts]
+        found = {name: np.array([v[name] for v, _ in verdicts]) for name in ("pareto_k", "n_eff")}
+        return found | {"reliable": np.array(reliable)}
+
+    def _drift(self, name: str, samples: Samples, key: str) -> list[str]:
         sigmas, doubts = verdict.of_thermalisation(samples.tallies["drift"], key)
         self.diagnostics[f"{name}_sigmas"] = sigmas
         self.doubts += doubts
+        return doubts
 
     def _add_reverse(self, reverse: Samples) -> None:
         work, name = reverse.kept["work"], f"{self.prefix}log_z"
@@ -104,12 +116,17 @@ class Analysis:
         self.diagnostics |= {"reverse_pareto_k": evidence["pareto_k"], "reverse_sigmas": sigmas}
         self.diagnostics["reverse_reliable"] = not heavy
         self.doubts += doubts
-        self._check_drift("reverse_drift", reverse, "measure.thermalisation")
+        drifts = self._drift("reverse_drift", reverse, "measure.thermalisation")
+        overlap = bennett.overlap(self.work, found[f"{name}_bar"][0] - self.log_z0)
+        apart = verdict.of_overlap(overlap)
+        self.diagnostics |= {"overlap": overlap, "bar_reliable": not (drifts or apart)}
+        self.doubts += apart
 
     def _add_chain(self) -> None:
         rng = np.random.default_rng(self.streams.key("independence_mh"))
-        acceptance, tau, means = chain.analyse(self.work, self.forward.kept["primaries"], rng)
+        primaries = self.forward.kept["primaries"]
+        acceptance, tau, means = chain.analyse(self.work, primaries, rng, observables.JUDGED)
         found = {"acceptance": acceptance, "tau_int": tau}
-        found |= observables.scalars(means, self.flow.lattice)
+        found |= observables.scalars(means, self.forward.columns, self.flow.lattice)
         self.jackknives |= {f"mh_{name}": array for name, array in found.items()}
         self.doubts += verdict.of_chain(tau[0], len(self.work))

@@ -12,6 +12,10 @@ from snfrun.physics.lattice import Lattice
 from snfrun.settings import Config
 
 
+def build_lattice(config: Config) -> Lattice:
+    return Lattice(config.lattice.ns, config.lattice.nt, config.lattice.dim)
+
+
 def build_component(config: Config, kind: str, *arguments: Any) -> Any:
     options = dict(getattr(config, kind))
     return registry.lookup(kind, options.pop("name"))(*arguments, **options)
@@ -19,8 +23,8 @@ def build_component(config: Config, kind: str, *arguments: Any) -> Any:
 
 def build_flow(config: Config, origin: str = "") -> Flow:
     """On the CPU, with its initial weights."""
-    lattice = Lattice(config.lattice.ns, config.lattice.nt)
-    target = Action.phi4(config.action.kappa, config.action.lam)
+    lattice = build_lattice(config)
+    target, *onward = (Action.phi4(kappa, config.action.lam) for kappa in config.kappas)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(Streams(config, origin).key("weights"))
         return Flow(
@@ -34,4 +38,6 @@ def build_flow(config: Config, origin: str = "") -> Flow:
             build_component(config, "update", lattice),
             build_component(config, "protocol", max(config.n_sb, 1)),
             config.n_sb,
+            onward,
+            config.blocks_between,
         )

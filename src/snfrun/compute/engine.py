@@ -2,14 +2,15 @@
 
 import collections
 import logging
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import TypeVar
 
 import torch
 
 from snfrun.backends.eager import TorchProgram
-from snfrun.backends.program import Program
+from snfrun.backends.program import AbandonedError, Batch, Program, Watch, has_kernel
+from snfrun.compute.hook import Hook
 from snfrun.compute.streams import Streams
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Step
@@ -18,7 +19,7 @@ from snfrun.settings import Config
 
 log = logging.getLogger(__name__)
 
-_In = TypeVar("_In")
+POLL_SECONDS = 0.2
 _Out = TypeVar("_Out")
 
 
@@ -29,50 +30,75 @@ class Engine:
 
     def __init__(self, config: Config, flow: Flow, origin: str = "") -> None:
         self.config, self.flow, self.streams = config, flow, Streams(config, origin)
-        self.compile = config.compile
-        self.device, self.backend, obstacle = devices.choose(config)
+        used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
+        used["update"] = flow.update if config.n_sb or config.measure.stay else None
+        without = [kind for kind, part in used.items() if part is not None and not has_kernel(part)]
+        self.device, self.backend, obstacle = devices.choose(config, has_kernels=not without)
         self.threads = config.threads or resources.available_cpus()
-        self.workers = 1 if self.compile or self.device.type == "cuda" else self.threads
+        self.workers = 1 if config.compile or self.device.type == "cuda" else self.threads
+        self._callers_threads = torch.get_num_threads()
+        torch.set_num_threads(self.threads // self.workers)
+        self.pool = ThreadPoolExecutor(self.workers, initializer=self._start_worker)
+        flow.place(self.device, getattr(torch, config.dtype))
+
+        if obstacle:
+            log.info("Using the torch backend: fused cannot run, as %s.", obstacle)
+        on_torch = without if self.backend == "fused" else []
+        self.on_torch = [f"{kind}={getattr(config, kind)['name']}" for kind in on_torch]
+        for choice in self.on_torch:
+            log.info("%s has no kernel in this shape: it runs on torch.", choice)
+
+    def _start_worker(self) -> None:
         torch.set_num_threads(self.threads // self.workers)
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
-        self.pool = ThreadPoolExecutor(
-            self.workers, initializer=torch.set_num_threads, initargs=(1,)
-        )
-        flow.place(self.device, getattr(torch, config.dtype))
 
-        self.on_torch: list[str] = []
-        if obstacle:
-            log.info("Using the torch backend: fused cannot run, as %s.", obstacle)
-        if self.backend == "fused":
-            from snfrun.backends.assembly import has_kernel
-
-            used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
-            used["update"] = flow.update if config.n_sb else None
-            for kind, part in used.items():
-                if part is not None and not has_kernel(part):
-                    self.on_torch.append(f"{kind}={getattr(config, kind)['name']}")
-                    log.info("%s has no kernel in this shape: it runs on torch.", self.on_torch[-1])
-
-    def program(self, steps: Sequence[Step], local: bool = False) -> Program:
+    def program(
+        self, steps: Sequence[Step], local: bool = False, shows_fields: bool = False
+    ) -> Program:
         if self.backend == "torch":
-            return TorchProgram(self.flow, steps, local=local, compile_steps=self.compile)
+            compiled = self.config.compile
+            return TorchProgram(
+                self.flow, steps, local=local, compile_steps=compiled, shows_fields=shows_fields
+            )
         from snfrun.backends.fused import fused_program  # numba takes a while to import
 
-        return fused_program(self.flow, steps, local)
+        return fused_program(self.flow, steps, local, shows_fields)
 
-    def map(self, function: Callable[[_In], _Out], items: Iterable[_In]) -> Iterator[_Out]:
-        """Results in order, with few enough in flight to bound memory."""
-        if self.workers == 1:
-            yield from map(function, items)
-            return
-        pending: collections.deque[Future[_Out]] = collections.deque()
-        for item in items:
-            pending.append(self.pool.submit(function, item))
-            if len(pending) > 2 * self.workers:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
+    def map(
+        self,
+        function: Callable[[Batch], _Out],
+        batches: Iterable[Batch],
+        hook: Hook,
+        waiting: Callable[[int], None] = lambda progress: None,
+    ) -> Generator[_Out, None, None]:
+        """Results in order, with few enough in flight to bound memory.
+
+        While a batch takes long, `waiting` is told the steps × trajectories done of those in
+        flight. If the hook is told to stop meanwhile, this raises `AbandonedError`.
+        """
+        pending: collections.deque[tuple[Future[_Out], Watch]] = collections.deque()
+
+        def oldest() -> _Out:
+            while not wait([pending[0][0]], POLL_SECONDS).done:
+                if hook.told_to_stop():
+                    raise AbandonedError
+                waiting(sum(watch.progress for _, watch in pending))
+            return pending.popleft()[0].result()
+
+        try:
+            for batch in batches:
+                watch = Watch()
+                pending.append((self.pool.submit(function, batch._replace(watch=watch)), watch))
+                if len(pending) > 2 * self.workers:
+                    yield oldest()
+            while pending:
+                yield oldest()
+        finally:
+            for future, watch in pending:
+                future.cancel()
+                watch.stop()
 
     def close(self) -> None:
         self.pool.shutdown(cancel_futures=True)
+        torch.set_num_threads(self._callers_threads)

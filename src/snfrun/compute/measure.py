@@ -4,74 +4,91 @@ import itertools
 import logging
 import math
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.backends.program import Program, Trajectories
+from snfrun.backends.program import AbandonedError, Batch, Program
 from snfrun.compute import verdict
+from snfrun.compute.averages import Averager, Averages, all_columns, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
-from snfrun.physics import observables
-from snfrun.physics.action import Action
-from snfrun.physics.lattice import Lattice
-from snfrun.stats.jackknife import Estimate
+from snfrun.physics.observables import JUDGED
+from snfrun.saved import Saved
+from snfrun.stats.jackknife import MAX_BLOCKS, Estimate
 
 log = logging.getLogger(__name__)
 
-PILOT_SAMPLES = 50_000
 ERROR_MARGIN = 1.1  # over four times the 2.2 % by which a jackknife error scatters
+SCAN_CELLS, MIN_BLOCKS = 500_000, 20  # a long scan has fewer jackknife blocks, to stay small
 
 
-def _drift(chunk: Trajectories, action: Action, lattice: Lattice) -> tuple[Floats, Floats]:
+def _drift(chunk: Averages) -> tuple[Floats, Floats]:
     """How each chain changed over the second half of its thermalisation."""
-    half_way, end = (observables.primaries(record, action, lattice) for record in chunk.records[:2])
-    return np.zeros_like(chunk.work), end - half_way
+    half_way, end = chunk.columns[:2, :JUDGED]
+    return np.zeros_like(chunk.total_work), end - half_way
+
+
+def jackknife_blocks(points: int) -> int:
+    return min(max(SCAN_CELLS // points, MIN_BLOCKS), MAX_BLOCKS)
 
 
 class Measurement:
     def __init__(self, engine: Engine, hook: Hook) -> None:
         self.engine, self.hook = engine, hook
         self.flow, self.settings = engine.flow, engine.config.measure
-        self.actions = self.flow.actions()
-        self.program = engine.program(self.flow.forward_steps(self.settings.scan))
+        self.columns = stored_columns(hook.saved) or all_columns()
+        steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
+        self.forward = Averager(engine, steps, self.columns)
+        self.first_point = 2 if self.flow.prior.thermalisation else 0
         self.samples: dict[str, Samples] = {}
 
-    def _forward_summary(self, chunk: Trajectories) -> Summary:
-        lattice, final = self.flow.lattice, chunk.records[-1]
-        primaries = observables.primaries(final, self.flow.target, lattice)
-        values = np.concatenate([primaries, observables.correlator(final, lattice)])
-        kept, tallied = {"work": chunk.work}, {"final": (chunk.work, values)}
+    def _forward_summary(self, batch: Batch) -> Summary:
+        chunk, points = self.forward(batch), slice(self.first_point, None)
+        work, final = chunk.total_work, chunk.columns[-1]
+        kept, tallied = {"work": work}, {"final": (work, np.concatenate([final, chunk.correlator]))}
         if self.settings.independence_mh:
-            kept["primaries"] = primaries
-        if self.settings.scan:
-            for stage, record in enumerate(chunk.records[1 - len(self.actions) :], 1):
-                at_stage = observables.primaries(record, self.actions[stage], lattice)
-                tallied[f"stage {stage}"] = observables.work_of(record), at_stage
+            kept["primaries"] = final
+        if self.settings.scan or self.settings.scan_kappa:
+            tallied["scan"] = chunk.work[points], chunk.columns[points]
+        if self.settings.scan_kappa:
+            kept["scan_work"] = chunk.work[points]
         if self.flow.prior.thermalisation:
-            tallied["drift"] = _drift(chunk, self.flow.prior.action, lattice)
+            tallied["drift"] = _drift(chunk)
         return Summary(kept, tallied)
 
-    def _reverse_summary(self, chunk: Trajectories) -> Summary:
-        drift = _drift(chunk, self.flow.target, self.flow.lattice)
-        return Summary({"work": chunk.work}, {"drift": drift})
-
-    def _sample(self, name: str, program: Program, total: int) -> Samples:
-        samples = self.samples.setdefault(name, Samples(total))
+    def _sample(
+        self, name: str, total: int, program: Program, summarise: Callable[[Batch], Summary]
+    ) -> Samples:
+        blocks = jackknife_blocks(len(self.forward.counts) - self.first_point)
+        samples = self.samples.setdefault(name, Samples(total, blocks, self.columns))
         title = {"forward": "Measuring", "reverse": "Measuring in reverse", "pilot": "Pilot"}[name]
-        summary = self._reverse_summary if name == "reverse" else self._forward_summary
-        sample(
-            self.engine, self.hook, title, program, self.engine.streams.key(name), samples, summary
-        )
+        key = self.engine.streams.key(name)
+        sample(self.engine, self.hook, title, program, key, samples, summarise)
         return samples
+
+    def _sample_forward(self, name: str, total: int) -> Samples:
+        return self._sample(name, total, self.forward.program, self._forward_summary)
+
+    def _sample_reverse(self, total: int) -> None:
+        steps = self.flow.reverse_steps(self.settings.thermalisation, self.settings.stay)
+        reverse = Averager(self.engine, steps, self.columns[:JUDGED])
+
+        def summarise(batch: Batch) -> Summary:
+            chunk = reverse(batch)
+            return Summary({"work": chunk.total_work}, {"drift": _drift(chunk)})
+
+        self._sample("reverse", total, reverse.program, summarise)
 
     def _count_for(self, target: float) -> int:
         """From a pilot that is then thrown away, so that the stopping rule adds no bias."""
         began, fresh = time.monotonic(), "pilot" not in self.samples
-        pilot = self._sample("pilot", self.program, min(PILOT_SAMPLES, self.settings.max_n_meas))
+        pilot = self._sample_forward(
+            "pilot", min(self.settings.pilot_samples, self.settings.max_n_meas)
+        )
         seconds, tally = time.monotonic() - began, pilot.tallies["final"]
         if verdict.of_weights(pilot.kept["work"], tally)[1]:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
@@ -85,26 +102,42 @@ class Measurement:
         return count
 
     def take(self) -> dict[str, Samples]:
-        engine, settings = self.engine, self.settings
+        settings, count = self.settings, self.settings.n_meas
         with resumable(self.hook, "measure") as self.samples:
-            target = settings.target_error
-            count = self._count_for(target) if target else settings.n_meas
-            self._sample("forward", self.program, count)
+            if settings.target_error and settings.pilot_samples:
+                count = self._count_for(settings.target_error)
+            self._sample_forward("forward", count)
             if settings.reverse:
-                steps = self.flow.reverse_steps(settings.thermalisation)
-                self._sample("reverse", engine.program(steps), count)
+                self._sample_reverse(count)
         return self.samples
 
     def configs(self) -> Iterator[tuple[Floats, Floats]]:
         """The first `save_configs` final fields. Their streams are run again, so that no field
         need be held in memory or in a checkpoint."""
-        wanted, engine = self.settings.save_configs, self.engine
-        chunks = batches(
-            self.program, engine.streams.key("forward"), 0, self.samples["forward"].total
+        key, total = self.engine.streams.key("forward"), self.samples["forward"].total
+        return final_fields(
+            self.engine, self.hook, self.forward.program, key, self.settings.save_configs, total
         )
-        needed = itertools.takewhile(lambda batch: batch.first < wanted, chunks)
-        done = 0
-        for chunk in engine.map(lambda batch: self.program.sample(batch, True), needed):
-            assert chunk.fields is not None
-            yield chunk.fields[: wanted - done], chunk.work[: wanted - done]
-            done += len(chunk.work)
+
+
+def stored_columns(saved: Saved) -> list[str]:
+    """What a measurement under way averages. It goes on with just those."""
+    return next((samples["columns"] for samples in saved.measurement.values()), [])
+
+
+def final_fields(
+    engine: Engine, hook: Hook, program: Program, key: int, wanted: int, total: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """Chunks of fields with their work: the first `wanted` of a stream of `total` trajectories."""
+
+    def run(batch: Batch) -> tuple[Floats, Floats]:
+        work, _, fields = program.sample(batch, True, lambda records, fields: None)
+        assert fields is not None
+        check_finite(batch, work)
+        return fields[: wanted - batch.first], work[: wanted - batch.first]
+
+    chunks = batches(program, key, 0, total)
+    for chunk in engine.map(run, itertools.takewhile(lambda b: b.first < wanted, chunks), hook):
+        if hook.told_to_stop():
+            raise AbandonedError
+        yield chunk

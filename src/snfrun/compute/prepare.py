@@ -6,16 +6,15 @@ from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.schedule import learn_protocol
 from snfrun.compute.train import train
-from snfrun.flow.protocols import LearnedProtocol
 
 log = logging.getLogger(__name__)
 
 
 def prepare(engine: Engine, hook: Hook, training: bool) -> None:
     """What `hook.saved` shows to be done is not done again."""
-    config, protocol = engine.config, engine.flow.protocol
-    if isinstance(protocol, LearnedProtocol) and not hook.saved.protocol:
-        learn_protocol(engine, hook, protocol)
+    config = engine.config
+    if not hook.saved.protocol:
+        learn_protocol(engine, hook)
     if training and not len(engine.flow.weights):
         log.info("Nothing to train with n_ab=%d: measuring only.", config.n_ab)
     elif training and len(hook.saved.history) < config.train.steps:

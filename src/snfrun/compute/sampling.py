@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from snfrun.arrays import Floats
-from snfrun.backends.program import Batch, Program, Trajectories
+from snfrun.backends.program import AbandonedError, Batch, Program
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.errors import RunError
+from snfrun.errors import InputError, RunError
 from snfrun.stats.jackknife import MAX_BLOCKS, block_edges
 from snfrun.stats.weights import Tally
 
@@ -28,6 +28,7 @@ class Summary(NamedTuple):
 class Samples:
     total: int
     blocks: int = MAX_BLOCKS
+    columns: list[str] = field(default_factory=list)  # the names of what the tallies average
     done: int = 0
     kept: dict[str, Floats] = field(default_factory=dict)
     tallies: dict[str, Tally] = field(default_factory=dict)
@@ -42,7 +43,7 @@ class Samples:
             self.kept[name][..., self.done : self.done + size] = values
         for name, tally in tallies.items():
             if name not in self.tallies:
-                self.tallies[name] = Tally.empty(len(self.edges) - 1, tally.means.shape[1])
+                self.tallies[name] = Tally.empty(len(self.edges) - 1, *tally.means.shape[1:])
             self.tallies[name].add(tally)
         self.done += size
 
@@ -53,11 +54,11 @@ class Samples:
             for name, tally in self.tallies.items()
         }
         counts = {"total": self.total, "blocks": self.blocks, "done": self.done}
-        return counts | {"kept": kept, "tallies": tallies}
+        return counts | {"columns": self.columns, "kept": kept, "tallies": tallies}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Samples":
-        samples = cls(state["total"], state["blocks"])
+        samples = cls(state["total"], state["blocks"], state["columns"])
         samples.add(state["done"], {name: t.numpy() for name, t in state["kept"].items()}, {})
         for name, arrays in state["tallies"].items():
             samples.tallies[name] = Tally(0, *(tensor.numpy().copy() for tensor in arrays))
@@ -90,30 +91,38 @@ def sample(
     program: Program,
     key: int,
     samples: Samples,
-    summarise: Callable[[Trajectories], Summary],
+    summarise: Callable[[Batch], Summary],
 ) -> None:
     """Fill up `samples`. Chunks are added in order, so threads and ranks change no digit."""
 
+    ranks, shown = hook.ranks, samples.done
+
     def run_chunk(batch: Batch) -> Any:
-        trajectories = program.sample(batch)
-        if not (np.isfinite(trajectories.work).all() and np.isfinite(trajectories.records).all()):
-            return RunError(
-                f"the work is not finite in trajectories {batch.first} to "
-                f"{batch.first + batch.size - 1}, and leaving them out would bias the result. "
-                "Train with a lower train.lr, bring the prior closer to the target, or try "
-                "dtype=float64."
-            )
-        kept, tallied = summarise(trajectories)
+        kept, tallied = summarise(batch)
         tallies = {name: Tally.of(samples.edges, *of, batch.first) for name, of in tallied.items()}
         return batch.size, kept, tallies
 
-    start = samples.done + hook.ranks.rank * program.chunk_size()
-    mine = engine.map(run_chunk, batches(program, key, start, samples.total, hook.ranks.size))
-    with hook.progress(title, samples.done, samples.total) as bar:
+    def show(in_flight: int = 0) -> None:
+        nonlocal shown
+        under_way = min(samples.done + ranks.size * in_flight // program.length, samples.total - 1)
+        shown = max(shown, samples.done, under_way)
+        bar(shown, "")
+
+    start = samples.done + ranks.rank * program.chunk_size()
+    mine = engine.map(
+        run_chunk, batches(program, key, start, samples.total, ranks.size), hook, show
+    )
+    with contextlib.closing(mine), hook.progress(title, samples.done, samples.total) as bar:
         while samples.done < samples.total:
-            for chunk in filter(None, hook.ranks.gather(next(mine, None))):
-                if isinstance(chunk, RunError):  # raised here, so that all ranks do
-                    raise chunk
-                samples.add(*chunk)
-            bar(samples.done, "")
+            try:
+                chunk = next(mine, None)
+            except (AbandonedError, InputError, RunError) as error:  # for all ranks to hear of
+                chunk = error
+            for theirs in filter(None, ranks.gather(chunk)):
+                if isinstance(theirs, AbandonedError):
+                    break
+                if isinstance(theirs, Exception):
+                    raise theirs
+                samples.add(*theirs)
+            show()
             hook.tick()

@@ -8,7 +8,15 @@ from snfrun.upgrade import without_later_defaults
 
 _BEFORE_MEASURING = ("weights", "protocol", "training")
 # These add to a measurement, and leave its trajectories as they are.
-_EXTRAS = ("scan", "reverse", "thermalisation", "independence_mh", "save_configs", "max_n_meas")
+_EXTRAS = (
+    "scan",
+    "reverse",
+    "thermalisation",
+    "independence_mh",
+    "save_configs",
+    "max_n_meas",
+    "pilot_samples",
+)
 
 
 @dataclass(frozen=True)

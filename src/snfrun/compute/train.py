@@ -1,12 +1,13 @@
 """Training: Adam on the loss ⟨w⟩, with ReduceLROnPlateau."""
 
+import contextlib
 import functools
 
 import numpy as np
 import torch
 
 from snfrun.arrays import Floats
-from snfrun.backends.program import Batch, Program
+from snfrun.backends.program import AbandonedError, Batch, Program
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.errors import RunError
@@ -24,11 +25,15 @@ def _batch_gradient(
     starts = range(ranks.rank * size, total, ranks.size * size)
     batches = (Batch(key, step, first, min(size, total - first)) for first in starts)
     gradient, works = torch.zeros_like(engine.flow.weights, dtype=torch.float64), []
-    for work, part in engine.map(program.gradient, batches):
-        gradient += part
-        works.append(work)
+    with contextlib.suppress(AbandonedError):
+        for work, part in engine.map(program.gradient, batches, hook):
+            gradient += part
+            works.append(work)
     ranks.add(gradient)
-    work = np.concatenate([work for theirs in ranks.gather(works) for work in theirs])
+    works = [work for theirs in ranks.gather(works) for work in theirs]
+    if sum(map(len, works)) < total:  # a rank was told to stop, so this raises
+        hook.tick()
+    work = np.concatenate(works)
     return work, (gradient / total).to(engine.flow.weights.dtype)
 
 

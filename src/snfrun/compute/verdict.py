@@ -15,9 +15,10 @@ from snfrun.stats.weights import Tally
 # lies between the two because k̂ scatters.
 MAX_PARETO_K = 0.6
 MIN_EFFECTIVE_SAMPLES = 100
+MIN_OVERLAP = 10
 MAX_SIGMAS = 4.0
 
-LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or try prior=free_field."
+LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or let snfrun solve choose."
 
 
 def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[str]]:
@@ -57,6 +58,12 @@ def of_agreement(forward: Estimate, reverse: Estimate) -> tuple[float, list[str]
     if sigmas <= MAX_SIGMAS:
         return sigmas, []
     return sigmas, [f"Forward and reverse disagree by {sigmas:.1f}σ. {LONGER_FLOW}"]
+
+
+def of_overlap(samples: float) -> list[str]:
+    if samples >= MIN_OVERLAP:
+        return []
+    return [f"The forward and reverse work hardly overlap, so no estimate holds. {LONGER_FLOW}"]
 
 
 def of_chain(tau: float, steps: int) -> list[str]:

@@ -1,7 +1,8 @@
 """The four kinds of component, and what each must provide.
 
-Fields have the shape (batch, N_s, N_t). Components draw no random numbers: they are handed
-them. Constant tensors belong in buffers, so that they follow `device` and `dtype`.
+Fields have the shape (batch, *lattice.shape). Components draw no random numbers: they are handed
+them. Constant tensors belong in buffers, so that they follow `device` and `dtype`. A component is
+refused on a lattice whose dimension is not among its `lattice_dims`.
 """
 
 from typing import Annotated
@@ -9,14 +10,27 @@ from typing import Annotated
 import torch
 from torch import Tensor, nn
 
-from snfrun.physics.action import Action, lattice_sum
-from snfrun.physics.lattice import Lattice
+from snfrun.physics.action import Action
+from snfrun.physics.lattice import DIMENSIONS, Lattice, lattice_sum
 from snfrun.ranges import Range
 
 
 class Prior(nn.Module):
-    """The distribution e^{−S₀}/Z₀ in which trajectories start."""
+    """The distribution e^{−S₀}/Z₀ in which trajectories start.
 
+    >>> import math, snfrun
+    >>> class Narrow(snfrun.Prior):
+    ...     def __init__(self, lattice, target):
+    ...         super().__init__(lattice, target)
+    ...         self.action = snfrun.Action(kappa=0, a=2, lam=0)
+    ...         self.log_z0 = lattice.volume / 2 * math.log(math.pi / 2)
+    ...     def sample(self, normal):
+    ...         return normal / 2
+    >>> round(Narrow(snfrun.Lattice(2, 2), snfrun.Action.phi4(0.2, 0.022)).log_z0, 3)
+    0.903
+    """
+
+    lattice_dims: tuple[int, ...] = (2,)
     action: Action
     log_z0: float | None  # None if unknown: the run then gives differences only
     thermalisation = 0  # heatbath sweeps at `action` that follow `sample`
@@ -30,8 +44,18 @@ class Prior(nn.Module):
 
 
 class Coupling(nn.Module):
-    """One affine layer: φ ← φ e^s + t on the sites of one parity, s and t given by the others."""
+    """One affine layer: φ ← φ e^s + t on the sites of one parity, s and t given by the others.
 
+    >>> import snfrun, torch
+    >>> class Shift(snfrun.Coupling):
+    ...     def scale_and_shift(self, frozen):
+    ...         return torch.zeros_like(frozen), 0.5 * frozen.roll(1, 1)
+    >>> phi, log_det = Shift(snfrun.Lattice(2, 2), parity=0)(torch.ones(1, 2, 2))
+    >>> phi.tolist()
+    [[[1.5, 1.0], [1.0, 1.5]]]
+    """
+
+    lattice_dims: tuple[int, ...] = (2,)
     size_independent = False  # whether trained weights fit a lattice of any size
     hidden_fields = 1  # the size of a network's hidden layers, which limits that of a chunk
     active: Tensor
@@ -61,7 +85,18 @@ class Coupling(nn.Module):
 
 
 class Update(nn.Module):
-    """A single-site Monte Carlo update that obeys detailed balance."""
+    """A single-site Monte Carlo update that obeys detailed balance.
+
+    >>> import snfrun, torch
+    >>> class ChangeSign(snfrun.Update):
+    ...     def forward(self, phi, h, action, normal, uniform):
+    ...         return torch.where(uniform < torch.exp(-4 * action.kappa * h * phi), -phi, phi)
+    >>> phi, action = torch.tensor([-1.0, 1.0]), snfrun.Action.phi4(0.3, 1)
+    >>> ChangeSign(snfrun.Lattice(2, 2))(phi, 4.0, action, None, torch.tensor(0.5)).tolist()
+    [1.0, 1.0]
+    """
+
+    lattice_dims: tuple[int, ...] = (2,)
 
     def __init__(self, lattice: Lattice, *, sweeps: Annotated[int, Range(1, 1000)] = 1) -> None:
         super().__init__()
@@ -78,7 +113,17 @@ class Update(nn.Module):
 
 
 class Protocol(nn.Module):
-    """The path from the prior's action to the target's."""
+    """The path from the prior's action to the target's.
+
+    >>> import snfrun
+    >>> class Square(snfrun.Protocol):
+    ...     def fraction(self, stage):
+    ...         return (stage / self.stages) ** 2
+    >>> Square(2).actions(snfrun.Action(0, 1, 0), snfrun.Action(1, 1, 2))
+    [Action(kappa=0.25, a=1.0, lam=0.5)]
+    """
+
+    lattice_dims: tuple[int, ...] = DIMENSIONS  # it never sees a field
 
     def __init__(self, stages: int) -> None:
         super().__init__()

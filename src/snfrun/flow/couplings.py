@@ -9,7 +9,7 @@ from torch.nn import functional
 
 from snfrun.errors import InputError
 from snfrun.flow.base import Coupling
-from snfrun.physics.lattice import Lattice, neighbour_sum
+from snfrun.physics.lattice import DIMENSIONS, Lattice, axes, neighbour_sum
 from snfrun.ranges import Range
 from snfrun.registry import register
 
@@ -38,6 +38,7 @@ def _paper_form(outputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
 class CnnCoupling(Coupling):
     """t and s are separate periodic tanh CNNs without biases, evaluated side by side."""
 
+    lattice_dims = (1, 2, 3)  # torch has no convolution in four
     size_independent = True
 
     def __init__(
@@ -51,26 +52,29 @@ class CnnCoupling(Coupling):
         kernel_size: Annotated[int, Range(3, 63)] = 3,
     ) -> None:
         super().__init__(lattice, parity)
-        largest = 2 * min(lattice.ns, lattice.nt) + 1
+        largest = 2 * min(lattice.shape) + 1
         if kernel_size % 2 == 0 or kernel_size > largest:
             raise InputError(
                 f"coupling.kernel_size={kernel_size} must be odd, so that it has a centre, "
                 f"and from 3 to {largest} on this lattice."
             )
-        self.nets, self.shape = 1 + scale, (width, depth, kernel_size)
+        self.nets, self.reach = 1 + scale, kernel_size // 2
+        as_in_the_paper = (lattice.dim, width, depth, kernel_size) == (2, 1, 1, 3)
+        self.fused_kernel = "cnn" if as_in_the_paper else None
         self.hidden_fields = width * depth
         layers = list(itertools.pairwise([1, *[width] * depth, 1]))
         self.weights = _weights(
-            [(self.nets * out, into, kernel_size, kernel_size) for into, out in layers],
-            [into * kernel_size**2 for into, _ in layers],
+            [(self.nets * out, into, *[kernel_size] * lattice.dim) for into, out in layers],
+            [into * kernel_size**lattice.dim for into, _ in layers],
         )
 
     def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        x, reach = frozen[:, None], self.shape[2] // 2
+        x, reach = frozen[:, None], self.reach
+        convolve = getattr(functional, f"conv{frozen.ndim - 1}d")
         for layer, weight in enumerate(self.weights):
-            x = torch.cat([x[:, :, -reach:], x, x[:, :, :reach]], 2)
-            x = torch.cat([x[..., -reach:], x, x[..., :reach]], 3)
-            x = functional.conv2d(x, weight, groups=self.nets if layer else 1).tanh()
+            for axis in axes(x)[1:]:
+                x = torch.cat([x.narrow(axis, -reach, reach), x, x.narrow(axis, 0, reach)], axis)
+            x = convolve(x, weight, groups=self.nets if layer else 1).tanh()
         return _paper_form(x.unbind(1))
 
 
@@ -78,6 +82,7 @@ class CnnCoupling(Coupling):
 class MlpCoupling(Coupling):
     """t and s are separate fully connected tanh networks without biases."""
 
+    lattice_dims = DIMENSIONS
     reads: Tensor
     writes: Tensor
 
@@ -116,6 +121,8 @@ class StencilCoupling(Coupling):
     It commutes with rotations and reflections too, and it can expand as well as contract.
     """
 
+    lattice_dims = DIMENSIONS
+    fused_kernel = "stencil"
     size_independent = True
 
     def __init__(self, lattice: Lattice, parity: int, *, scale: bool = True) -> None:

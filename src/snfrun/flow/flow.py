@@ -7,8 +7,9 @@ Stage i holds its share g of the affine blocks and then one stochastic block at 
 to the work, and ln Z = ln Z₀ + ln⟨e^{−w}⟩ (Caselle et al., JHEP 07 (2022) 015).
 """
 
+import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 from typing import cast
 
@@ -17,9 +18,10 @@ from torch import nn
 
 from snfrun.errors import InputError
 from snfrun.flow.base import Coupling, Prior, Protocol, Update
+from snfrun.flow.blocks import Blocks
 from snfrun.flow.priors import ChainPrior
-from snfrun.flow.steps import Record, Start, Step, Sweep, Transform, Work
-from snfrun.flow.updates import Heatbath
+from snfrun.flow.steps import Flip, Record, Start, Step, Sweep, Transform, Work
+from snfrun.flow.updates import Heatbath, Hybrid
 from snfrun.physics.action import ZERO, Action
 from snfrun.physics.lattice import Lattice
 
@@ -34,10 +36,16 @@ class Flow(nn.Module):
         update: Update,
         protocol: Protocol,
         n_sb: int,
+        onward: Sequence[Action] = (),
+        blocks_between: int = 1,
     ) -> None:
-        """`couplings` holds two layers, even and odd, for each affine block."""
+        """`couplings` holds two layers, even and odd, for each affine block.
+
+        From `target` a trajectory goes on to each action of `onward`, in `blocks_between` blocks.
+        """
         super().__init__()
         self.lattice, self.target, self.n_sb = lattice, target, n_sb
+        self.points, self.blocks_between = [target, *onward], blocks_between
         self.prior, self.update, self.protocol = prior, update, protocol
         self.couplings = nn.ModuleList(couplings)
         self.place(torch.device("cpu"), None)
@@ -57,65 +65,95 @@ class Flow(nn.Module):
 
     def actions(self) -> list[Action]:
         """η₀ … η_n."""
-        between = self.protocol.actions(self.prior.action, self.target)
+        between, dim = self.protocol.actions(self.prior.action, self.target), self.lattice.dim
         if len(between) != max(self.n_sb, 1) - 1:
             raise InputError(f"the protocol gave {len(between)} actions between its two ends.")
         actions = [self.prior.action, *between, self.target]
         for stage, action in enumerate(actions):
-            if not (all(map(math.isfinite, action)) and action.normalisable):
+            if not (all(map(math.isfinite, action)) and action.normalisable_in(dim)):
                 raise InputError(
                     f"stage {stage} of the protocol has no partition function: {action}. "
-                    "It needs λ > 0, or λ = 0 and a > 4|κ|."
+                    f"It needs λ > 0, or λ = 0 and a > {2 * dim}|κ|."
                 )
         return actions
 
-    def stages(self, affine: bool = True) -> list[list[Step]]:
-        actions = self.actions()
-        n_ab, n = len(self.couplings) // 2 if affine else 0, len(actions) - 1
+    def stages(self, blocks: Blocks | None = None) -> list[list[Step]]:
+        """From the prior to the target."""
+        layers = [Transform(cast(Coupling, layer)) for layer in self.couplings]
+        return self._stages(self.actions(), layers, blocks or Blocks(self.update))
+
+    def _stages(
+        self, actions: list[Action], layers: list[Transform], blocks: Blocks
+    ) -> list[list[Step]]:
+        n_ab, n = len(layers) // 2, len(actions) - 1
         stages: list[list[Step]] = []
-        for i in range(1, n + 1):
-            before, after = actions[i - 1], actions[i]
-            first, last = (2 * -(-j * n_ab // n) for j in (i - 1, i))  # 2⌈j n_ab / n⌉
-            layers = [Transform(cast(Coupling, layer)) for layer in self.couplings[first:last]]
-            if layers:
-                stages.append([Work(ZERO.plus(before, -1)), *layers, Work(after)])
+        for i, (before, after) in enumerate(itertools.pairwise(actions)):
+            first, last = 2 * math.ceil(i * n_ab / n), 2 * math.ceil((i + 1) * n_ab / n)
+            if last > first:
+                stages.append([Work(ZERO.plus(before, -1)), *layers[first:last], Work(after)])
             else:
                 stages.append([Work(after.plus(before, -1))])
             if self.n_sb:
-                stages[-1] += [Sweep(self.update, after)] * self.update.sweeps
+                stages[-1] += blocks.at(after)
         return stages
 
     def start(self, prior: Prior, check: bool) -> list[Step]:
         """Draw from a prior. With `check`, a chain is recorded half-way and at its end."""
-        sweep = Sweep(Heatbath(self.lattice), prior.action)
-        mark = [Record()] if check and prior.thermalisation else []
-        half = prior.thermalisation // 2
-        rest = prior.thermalisation - half
-        return [Start(prior), *[sweep] * half, *mark, *[sweep] * rest, *mark]
+        blocks = Blocks(self.update if isinstance(self.update, Hybrid) else Heatbath(self.lattice))
+        steps: list[Step] = [Start(prior)]
+        if prior.thermalisation:
+            half = prior.thermalisation // 2
+            for count in (half, prior.thermalisation - half):
+                steps += blocks.at(prior.action, count)
+                if check:
+                    steps.append(Record(prior.action))
+        return steps
 
     def training_steps(self) -> list[Step]:
         steps = self.start(self.prior, check=False) + [s for stage in self.stages() for s in stage]
-        while isinstance(steps[-1], Sweep):  # w does not depend on these
+        while isinstance(steps[-1], Sweep | Flip):  # w does not depend on these
             steps.pop()
         return steps
 
-    def forward_steps(self, scan: bool = False, affine: bool = True) -> list[Step]:
-        """A whole trajectory, recorded at its end or, with `scan`, after every stage."""
-        steps = self.start(self.prior, check=True)
-        for stage in self.stages(affine):
-            steps += [*stage, Record()] if scan else stage
-        return steps if scan else [*steps, Record()]
+    def evolution_steps(self, actions: list[Action], recorded: Container[int]) -> list[Step]:
+        """Through other actions, without the coupling layers: a pilot for the protocol."""
+        steps = self.start(self.prior, check=False)
+        for number, stage in enumerate(self._stages(actions, [], Blocks(self.update)), 1):
+            steps += [*stage, Record(actions[number])] if number in recorded else stage
+        return steps
 
-    def reverse_steps(self, thermalisation: int) -> list[Step]:
-        """From equilibrium at the target back to the prior; its work is −w of the same path."""
-        kappa, _, lam = self.target
-        chain = ChainPrior(
-            self.lattice, self.target, kappa=kappa, lam=lam, thermalisation=thermalisation
-        )
+    def _path(self, scan: bool, stay: int) -> list[Step]:
+        blocks = Blocks(self.update)
+        stages = self.stages(blocks)
+        if scan:
+            for stage, action in zip(stages[:-1], self.actions()[1:-1], strict=True):
+                stage.append(Record(action))
+        steps = [step for stage in stages for step in stage]
+        here = self.target
+        for point in self.points:
+            if point != here:
+                step = ZERO.plus(point.plus(here, -1), 1 / self.blocks_between)
+                for done in range(1, self.blocks_between + 1):
+                    steps += [Work(step), *blocks.at(here.plus(step, done))]
+            record, here = Record(point), point
+            steps += [record, *blocks.at(point, stay, record)]
+        return steps
+
+    def forward_steps(self, scan: bool = False, stay: int = 0) -> list[Step]:
+        """A whole trajectory. It is recorded at each of `points`, where it stays for `stay`
+        further blocks, and with `scan` after every stage before them too."""
+        return self.start(self.prior, check=True) + self._path(scan, stay)
+
+    def reverse_steps(self, thermalisation: int, stay: int = 0) -> list[Step]:
+        """From equilibrium at the last point back to the prior. Its work is −w of the same path."""
+        kappa, _, lam = end = self.points[-1]
+        chain = ChainPrior(self.lattice, end, kappa=kappa, lam=lam, thermalisation=thermalisation)
         steps = self.start(chain, check=True)
-        for step in reversed([step for stage in self.stages() for step in stage]):
+        for step in reversed(self._path(False, stay)):
             if isinstance(step, Work):
                 steps.append(Work(ZERO.plus(step.action, -1)))
             elif isinstance(step, Transform | Sweep):
                 steps.append(replace(step, inverse=True))
+            elif isinstance(step, Flip):
+                steps.append(step)
         return steps

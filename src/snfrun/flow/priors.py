@@ -8,17 +8,23 @@ import torch
 from scipy.optimize import brentq
 from torch import Tensor
 
+from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.flow.base import Prior
 from snfrun.physics.action import Action
-from snfrun.physics.lattice import Lattice
+from snfrun.physics.lattice import DIMENSIONS, Lattice, axes
 from snfrun.ranges import Kappa, Lambda, Range, Sweeps
 from snfrun.registry import register
+
+DENSE_EXTENTS = 256  # the largest sum of the extents for which the free field has a kernel
 
 
 @register("prior", "gaussian")
 class GaussianPrior(Prior):
     """Independent sites: S₀ = Σ φ²/2σ²."""
+
+    lattice_dims = DIMENSIONS
+    fused_kernel = "gaussian"
 
     def __init__(
         self,
@@ -31,6 +37,9 @@ class GaussianPrior(Prior):
         self.sigma = sigma
         self.action = Action(0.0, 1 / (2 * sigma**2), 0.0)
         self.log_z0 = lattice.volume / 2 * math.log(2 * math.pi * sigma**2)
+
+    def constants(self) -> list[float]:
+        return [self.sigma]
 
     def sample(self, normal: Tensor) -> Tensor:
         return self.sigma * normal
@@ -53,10 +62,10 @@ class ChainPrior(GaussianPrior):
         super().__init__(lattice, target)
         self.action, self.log_z0 = Action.phi4(kappa, lam), None
         self.thermalisation = thermalisation
-        if not self.action.normalisable:
+        if not self.action.normalisable_in(lattice.dim):
             raise InputError(
                 f"prior.kappa={kappa} with prior.lam=0 has no partition function: "
-                "the free field needs |κ| < 0.25."
+                f"the free field needs |κ| < {1 / (2 * lattice.dim):.4g}."
             )
 
 
@@ -68,18 +77,17 @@ class FreeFieldPrior(Prior):
     K is even in each p_μ, so the real Hartley transform diagonalises the action.
     """
 
+    lattice_dims = DIMENSIONS
     widths: Tensor
-    space: Tensor
-    time: Tensor
 
     def __init__(self, lattice: Lattice, target: Action) -> None:
         super().__init__(lattice, target)
-        space, time = (2 * np.pi * np.arange(n) / n for n in (lattice.ns, lattice.nt))
-        edge = 4 * abs(target.kappa)
-        dispersion = edge - 2 * target.kappa * np.add.outer(np.cos(space), np.cos(time))
+        self.lattice = lattice
+        edge = 2 * lattice.dim * abs(target.kappa)
+        dispersion = edge - 2 * target.kappa * lattice.cosines()
 
         def excess(gap: float) -> float:
-            """Zero at the variational a₀ = a + 6λ⟨φ²⟩₀, where gap = a₀ − 4|κ|."""
+            """Zero at the variational a₀ = a + 6λ⟨φ²⟩₀, where gap = a₀ − 2·dim·|κ|."""
             return float(gap + edge - target.a - 3 * target.lam * np.mean(1 / (gap + dispersion)))
 
         a0 = target.a
@@ -90,7 +98,7 @@ class FreeFieldPrior(Prior):
                 brentq(lambda x: excess(math.exp(x)), math.log(lowest), math.log(highest))
             )
         self.action = Action(target.kappa, a0, 0.0)
-        if not self.action.normalisable:
+        if not self.action.normalisable_in(lattice.dim):
             raise InputError(
                 f"prior=free_field has no mass left at κ={target.kappa}, λ={target.lam}. "
                 "Use prior=gaussian."
@@ -98,11 +106,21 @@ class FreeFieldPrior(Prior):
         kinetic = a0 - edge + dispersion
         self.log_z0 = float(0.5 * np.log(np.pi / kinetic).sum())
         self.register_buffer("widths", torch.tensor((2 * kinetic) ** -0.5), persistent=False)
-        for name, momenta in (("space", space), ("time", time)):
-            phase = np.outer(np.arange(len(momenta)), momenta)
-            hartley = (np.cos(phase) + np.sin(phase)) / math.sqrt(len(momenta))
-            self.register_buffer(name, torch.tensor(hartley), persistent=False)
+
+    @property
+    def fused_kernel(self) -> str | None:
+        """The kernel multiplies by dense matrices, which beats an FFT on short extents only."""
+        return "free_field" if sum(self.lattice.shape) <= DENSE_EXTENTS else None
+
+    def constants(self) -> Floats:
+        """The width of every mode, then the Hartley matrix of each direction."""
+        phases = [np.outer(np.arange(len(p)), p) for p in self.lattice.momenta()]
+        matrices = [(np.cos(phase) + np.sin(phase)) / math.sqrt(len(phase)) for phase in phases]
+        return np.concatenate([array.ravel() for array in (self.widths.numpy(), *matrices)])
 
     def sample(self, normal: Tensor) -> Tensor:
-        modes = (self.widths * normal).double()  # a GPU may round float32 products to 10 bits
-        return (self.space.double() @ modes @ self.time.double()).to(normal.dtype)
+        field = self.widths * normal
+        for axis in axes(field):
+            modes = torch.fft.fft(field, dim=axis, norm="ortho")
+            field = modes.real - modes.imag
+        return field.contiguous()

@@ -13,8 +13,11 @@ from torch import Tensor
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.flow.base import Protocol
+from snfrun.physics.action import Action
 from snfrun.ranges import Range
 from snfrun.registry import register
+
+INTERVALS = 20
 
 
 @register("protocol", "linear")
@@ -78,3 +81,51 @@ class LearnedProtocol(Protocol):
             even = np.linspace(0, position[-1], self.stages + 1)
             moved = torch.tensor(np.interp(even, position, self.fractions.numpy()))
             self.fractions = (self.fractions + moved) / 2  # damped, as the pilot is noisy
+
+
+@register("protocol", "adaptive")
+class AdaptiveProtocol(Protocol):
+    """Straight between a few knots, which short pilot runs move until the work of every interval
+    has the same spread. Its cost does not grow with the number of stages.
+
+    `knots` are the fractions at equally spaced stages to start from, without the two ends.
+    """
+
+    fractions: Tensor
+
+    def __init__(
+        self,
+        stages: int,
+        *,
+        rounds: Annotated[int, Range(0, 1000)] = 3,
+        samples: Annotated[int, Range(20, 10**7)] = 128,
+        knots: list[Annotated[float, Range(0, 1)]] | None = None,
+    ) -> None:
+        super().__init__(stages)
+        self.rounds, self.samples = rounds, samples
+        fractions = (
+            np.linspace(0, 1, INTERVALS + 1) if knots is None else np.array([0, *knots, 1.0])
+        )
+        if (np.diff(fractions) < 0).any():
+            raise InputError(f"protocol.knots={knots} must rise from one knot to the next.")
+        self.register_buffer("fractions", torch.tensor(fractions))
+
+    def _at(self, times: Floats) -> Floats:
+        """The fractions at times from 0 to 1."""
+        return np.interp(times, np.linspace(0, 1, len(self.fractions)), self.fractions.numpy())
+
+    def between(self, start: Action, end: Action, stages: int) -> list[Action]:
+        change = end.plus(start, -1)
+        return [start.plus(change, f) for f in self._at(np.arange(1, stages) / stages).tolist()]
+
+    def actions(self, start: Action, end: Action) -> list[Action]:
+        return self.between(start, end, self.stages)
+
+    def even_out(self, ends: Floats, variances: Floats) -> None:
+        """From the variance of the work in each interval, and the time at which each ends."""
+        times = np.concatenate([[0], ends])
+        length = np.sqrt(variances * np.diff(times))
+        position = np.concatenate([[0], np.cumsum(length + 0.02 * length.mean())])
+        if position[-1] > 0:
+            even = np.linspace(0, position[-1], len(self.fractions))
+            self.fractions = torch.tensor(np.interp(even, position, self._at(times)))

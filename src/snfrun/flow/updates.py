@@ -1,15 +1,40 @@
 """The built-in Monte Carlo updates. Given h, a site has the action −2κhφ + aφ² + λφ⁴."""
 
+from collections.abc import Sequence
 from typing import Annotated, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from snfrun.flow.base import Update
+from snfrun.physics import site
 from snfrun.physics.action import Action
-from snfrun.physics.lattice import Lattice
+from snfrun.physics.lattice import DIMENSIONS, Lattice
 from snfrun.ranges import Range
 from snfrun.registry import register
+
+Repeats = Annotated[int, Range(1, 1000)]
+
+
+class BuiltInUpdate(Update):
+    """An update in two parts, so that what depends on the action alone is worked out once."""
+
+    lattice_dims = DIMENSIONS
+
+    def constants(self, action: Action) -> tuple[Any, ...]:
+        """The coefficients of `action` may be arrays, with an entry for each stage."""
+        raise NotImplementedError
+
+    def move(
+        self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
+    ) -> Tensor:
+        raise NotImplementedError
+
+    def forward(
+        self, phi: Tensor, h: Tensor, action: Action, normal: Tensor, uniform: Tensor
+    ) -> Tensor:
+        return self.move(phi, h, self.constants(action), normal, uniform)
 
 
 def _envelope(action: Action) -> Any:
@@ -17,35 +42,48 @@ def _envelope(action: Action) -> Any:
     return (action.a + (action.a**2 + 4 * action.lam) ** 0.5) / 2
 
 
+def _metropolis(
+    phi: Tensor, new: Tensor, h: Tensor, constants: Sequence[Any], uniform: Tensor
+) -> Tensor:
+    """Accept with probability min(1, e^{−ΔS}). The constants are 2κ, a and λ."""
+    two_kappa, a, lam = constants
+    cost = (new - phi) * ((new + phi) * (a + lam * (new * new + phi * phi)) - two_kappa * h)
+    return torch.where(uniform <= torch.exp(-cost), new, phi)
+
+
 @register("update", "heatbath")
-class Heatbath(Update):
+class Heatbath(BuiltInUpdate):
     """Propose φ′ ~ N(κh/b, 1/2b) and accept it with probability exp(−λ(φ′² − 1/2b)²).
 
     The gradient passes through h or the old value, and not through the decision.
     """
 
+    fused_kernel = "heatbath"
+
     def constants(self, action: Action) -> tuple[Any, ...]:
         b = _envelope(action)
         return action.kappa / b, (2 * b) ** -0.5, action.lam, 1 / (2 * b)
 
-    def forward(
-        self, phi: Tensor, h: Tensor, action: Action, normal: Tensor, uniform: Tensor
+    def move(
+        self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
     ) -> Tensor:
-        pull, width, lam, centre = self.constants(action)
+        pull, width, lam, centre = constants
         new = pull * h + width * normal
         excess = new.detach().square() - centre
         return torch.where(uniform <= torch.exp(-lam * excess.square()), new, phi)
 
 
 @register("update", "metropolis")
-class Metropolis(Update):
+class Metropolis(BuiltInUpdate):
     """A Gaussian random-walk proposal, by default 2.4 times as wide as the heatbath's."""
+
+    fused_kernel = "metropolis"
 
     def __init__(
         self,
         lattice: Lattice,
         *,
-        sweeps: Annotated[int, Range(1, 1000)] = 1,
+        sweeps: Repeats = 1,
         step: Annotated[float, Range(1e-6, 1e3)] | None = None,
     ) -> None:
         super().__init__(lattice, sweeps=sweeps)
@@ -55,10 +93,95 @@ class Metropolis(Update):
         step = self.step or 2.4 * (2 * _envelope(action)) ** -0.5
         return 2 * action.kappa, action.a, action.lam, step
 
+    def move(
+        self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
+    ) -> Tensor:
+        return _metropolis(phi, phi + constants[3] * normal, h, constants[:3], uniform)
+
+
+class Overrelaxation(BuiltInUpdate):
+    """Reflect a site about μ(h) = h (c₀ + c₁h²)/(1 + c₂h²), then accept or reject.
+
+    μ has the slope of the site's exact mean at h = 0, and its value and slope at a typical h.
+    Any μ would leave the distribution as it is; a good one is nearly always accepted.
+    """
+
+    fused_kernel = "overrelaxation"
+
+    def __init__(self, lattice: Lattice) -> None:
+        super().__init__(lattice)
+        self.neighbours = 2 * lattice.dim
+
+    def constants(self, action: Action) -> tuple[Any, ...]:
+        kappa, a, lam = (np.asarray(c, float) for c in action)
+        mean_field = (self.neighbours * abs(kappa) - a) / np.maximum(2 * lam, 1e-300)
+        typical = 0.85 * self.neighbours * np.sqrt(np.maximum(mean_field, 0.5))
+        source = np.maximum(abs(kappa) * typical, 1e-3)
+        _, spread = site.mean_and_variance(0 * source, a, lam)
+        mean, variance = site.mean_and_variance(source, a, lam)
+        value, slope = mean / (2 * spread * source), variance / spread  # 1 for a free field
+        below = np.clip(2 * (1 - value) / np.maximum(value - slope, 1e-6), 1, 1e3)
+        c0 = 2 * kappa * spread
+        c1, c2 = c0 * (value * below - 1) / typical**2, (below - 1) / typical**2
+        return 2 * kappa, a, lam, c0, c1, c2
+
+    def move(
+        self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Any, uniform: Tensor
+    ) -> Tensor:
+        c0, c1, c2 = constants[3:]
+        centre = h * (c0 + c1 * h * h) / (1 + c2 * h * h)
+        return _metropolis(phi, 2 * centre - phi, h, constants[:3], uniform)
+
+
+class LocalHeatbath(BuiltInUpdate):
+    """Propose φ′ ~ N(κh/b, 1/2b) with the tightest envelope for this h, then accept or reject.
+
+    That b solves b³ − ab² − λb = 2λκ²h². So, unlike `Heatbath`, it keeps moving where φ is far
+    from 0. The gradient passes through κh, and not through b or the decision.
+    """
+
+    fused_kernel = "local_heatbath"
+
+    def constants(self, action: Action) -> tuple[Any, ...]:
+        """With b = b₀ + δ, the equation is linear · δ + square · δ² + δ³ = 2λκ²h²."""
+        kappa, a, lam = action
+        b0 = _envelope(action)
+        return kappa, a, lam, b0, b0 * (2 * b0 - a), 3 * b0 - a, 2 * lam * kappa**2
+
+    def move(
+        self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
+    ) -> Tensor:
+        kappa, a, lam, b0, linear, square, strength = constants
+        right = strength * h.detach().square()
+        delta = 2 * right / (linear + (linear * linear + 4 * square * right).sqrt())
+        b = b0 + delta - delta**3 / (linear + delta * (2 * square + 3 * delta))  # a Newton step
+        new = kappa * h / b + normal * (2 * b).rsqrt()
+        gain = (phi * phi - new * new) * (lam * (phi * phi + new * new) + a - b)
+        return torch.where(uniform <= gain.exp(), new, phi)
+
+
+@register("update", "hybrid")
+class Hybrid(Update):
+    """Overrelaxation sweeps, of which every `heatbath_every`-th is a heatbath instead.
+
+    A cluster update follows every `cluster_every`-th sweep. `Flow` lays these out.
+    """
+
+    lattice_dims = DIMENSIONS
+
+    def __init__(
+        self,
+        lattice: Lattice,
+        *,
+        sweeps: Repeats = 1,
+        heatbath_every: Annotated[int, Range(1, 10**6, "overrelaxation alone is not ergodic")] = 8,
+        cluster_every: Annotated[int, Range(0, 10**6)] = 32,
+    ) -> None:
+        super().__init__(lattice, sweeps=sweeps)
+        self.heatbath_every, self.cluster_every = heatbath_every, cluster_every
+        self.heatbath, self.overrelaxation = LocalHeatbath(lattice), Overrelaxation(lattice)
+
     def forward(
         self, phi: Tensor, h: Tensor, action: Action, normal: Tensor, uniform: Tensor
     ) -> Tensor:
-        two_kappa, a, lam, step = self.constants(action)
-        new = phi + step * normal
-        cost = (new - phi) * ((new + phi) * (a + lam * (new * new + phi * phi)) - two_kappa * h)
-        return torch.where(uniform <= torch.exp(-cost), new, phi)
+        return self.heatbath.forward(phi, h, action, normal, uniform)

@@ -22,12 +22,24 @@ from snfrun.kernels.simd import (
     convert,
     dot,
     full,
-    lane_sum,
     where,
 )
-from snfrun.kernels.sites import CENTRE, RUN, cross, diagonal
+from snfrun.kernels.sites import RUN
+from snfrun.kernels.tile import INVERSE, OPTION, PARITY, WEIGHTS, Kernel, Tile
 
-TAPE_HALF_FIELDS = 7
+CENTRE = 4  # of a site's 3×3 surroundings, which `Tile.squares` lists row by row
+
+
+@inline
+def cross(field: Field, near: Array) -> tuple[Vec, ...]:
+    """The four sites of the other parity."""
+    return field[near[1]], field[near[3]], field[near[5]], field[near[7]]
+
+
+@inline
+def diagonal(field: Field, near: Array) -> tuple[Vec, ...]:
+    """The five sites of the same parity."""
+    return field[near[0]], field[near[2]], field[near[4]], field[near[6]], field[near[8]]
 
 
 @inline
@@ -43,16 +55,15 @@ def _convolve(taps: tuple[tuple[float, ...], ...], field: Field, near: Array) ->
 
 
 @inline
-def _add_taps(out: Array, first: int, sums: tuple[Vec, ...]) -> None:
+def _add_taps(out: Field, first: int, sums: tuple[Vec, ...]) -> None:
     for i in range(len(sums)):
-        out[first + 2 * i] += lane_sum(sums[i])
+        out[first + 2 * i] += convert(sums[i], np.float64)
 
 
 @kernel
-def forward(
-    phi: Field, tape: Field, active: Array, frozen: Array, weights: Array, nets: int, inverse: bool
-) -> Vec:
-    """Transform φ in place and return ln|det J|."""
+def forward(tile: Tile, row: Array, tape: Field) -> None:
+    phi, weights, nets, inverse = tile.phi, tile.weights[row[WEIGHTS] :], row[OPTION], row[INVERSE]
+    active, frozen = tile.squares[row[PARITY]], tile.squares[1 - row[PARITY]]
     half = len(active)
     old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
     hidden_t, hidden_s = tape, advance(tape, 2 * half)
@@ -83,23 +94,15 @@ def forward(
             phi[x] = (value - t[k]) * scale if inverse else value * scale + t[k]
             total += log_scale
         log_det += convert(total, np.float64)
-    return log_det
+    tile.work[0] = tile.work[0] - log_det
 
 
 @kernel
-def backward(
-    phi: Field,
-    tape: Field,
-    active: Array,
-    frozen: Array,
-    weights: Array,
-    nets: int,
-    grad: Field,
-    grad_work: Vec,
-    grad_weights: Array,
-    scratch: Field,
-) -> None:
-    """Restore φ, take `grad` back through the layer and add to `grad_weights`."""
+def backward(tile: Tile, row: Array, tape: Field) -> None:
+    phi, weights, nets = tile.phi, tile.weights[row[WEIGHTS] :], row[OPTION]
+    active, frozen = tile.squares[row[PARITY]], tile.squares[1 - row[PARITY]]
+    grad, grad_work, scratch = tile.grad, tile.grad_work[0], tile.spare
+    grad_weights = advance(tile.grad_weights, row[WEIGHTS])
     half = len(active)
     old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
     grad_t, grad_s = scratch, advance(scratch, 2 * half)  # both before the last tanh
@@ -144,3 +147,6 @@ def backward(
             four = add_scaled(four, phi[z], others)
             grad[z] += dot(w_cross, others)
         _add_taps(grad_weights, first + 1, four)
+
+
+KERNELS = {"cnn": Kernel(forward, backward, tape_half_fields=7, trained=True)}

@@ -1,80 +1,84 @@
 """The entry point: run a list of instructions on a batch, one tile at a time."""
 
 import functools
+import importlib
+import pkgutil
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numba import types
+from numba.extending import intrinsic
 
-from snfrun.kernels import cnn, priors, random, stencil, sums, updates
+import snfrun.kernels
 from snfrun.kernels.jit import entry_point, kernel
-from snfrun.kernels.simd import LANES, Array, Field, Vec, advance, full, vectors
+from snfrun.kernels.simd import LANES, Array, Field, advance, full, scalars, vectors
+from snfrun.kernels.sites import RUN
+from snfrun.kernels.tile import BACK_TO, OP, TAPE, Kernel, Tile
 
-# An instruction is a row of integers. Its columns:
-OP = 0
-PARITY = 1
-OFFSET = 2  # of its numbers, in `weights` for a coupling and in `constants` otherwise
-COUNT = 3  # DRAW: the draw's number; coupling: 2 if it scales, else 1; RECORD: its first row
-INVERSE = 4
-TAPE = 5  # where it may write what its backward pass needs, in vectors
-BACK_TO = 6  # once it has run, go backward down to this instruction; −1 for no backward pass
 
-DRAW, GAUSSIAN, UNIFORM, FREE_FIELD, HEATBATH, METROPOLIS, CNN, STENCIL, WORK, RECORD = range(10)
-COUPLINGS = (CNN, STENCIL)
+def _described() -> dict[str, Kernel]:
+    """Each module of this package describes its own kernels, in a dict named KERNELS."""
+    names = sorted(module.name for module in pkgutil.iter_modules(snfrun.kernels.__path__))
+    found: dict[str, Kernel] = {}
+    for name in names:
+        if name != "interpreter":
+            found |= getattr(importlib.import_module(f"snfrun.kernels.{name}"), "KERNELS", {})
+    return found
 
-TAPE_HALF_FIELDS = {
-    HEATBATH: 1,
-    METROPOLIS: 1,
-    CNN: cnn.TAPE_HALF_FIELDS,
-    STENCIL: stencil.TAPE_HALF_FIELDS,
-}
-SCRATCH_FIELDS = 4  # φ, its gradient, and two for noise or a backward pass; the tape follows
+
+KERNELS = _described()
+OPS = {name: number for number, name in enumerate(KERNELS)}
+
+# The scratch memory holds φ, its gradient, a copy of φ, two spare fields, and then the tape.
+SCRATCH_FIELDS = 5
+MARGIN = 4 * RUN  # vectors after the spare fields, so that a kernel may use them on any lattice
+STOP, PROGRESS = 0, 1  # the cells of `watch`
+
+
+def _switch(functions: Sequence[Any]) -> Any:
+    """call(op, tile, row, tape) runs functions[op], unless that is None. False for any other op."""
+
+    @intrinsic
+    def call(typing: Any, op: Any, tile: Any, row: Any, tape: Any) -> Any:
+        kinds = {n: typing.resolve_value_type(f) for n, f in enumerate(functions) if f is not None}
+        calls = {n: kind.get_call_type(typing, (tile, row, tape), {}) for n, kind in kinds.items()}
+
+        def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            done = builder.append_basic_block()
+            cases = builder.switch(args[0], done)
+            for number, kind in kinds.items():
+                cases.add_case(number, block := builder.append_basic_block())
+                builder.position_at_end(block)
+                context.get_function(kind, calls[number])(builder, args[1:])
+                builder.branch(done)
+            builder.position_at_end(done)
+            return builder.icmp_unsigned("<", args[0], args[0].type(len(functions)))
+
+        return types.boolean(op, tile, row, tape), emit
+
+    return call
+
+
+_forward = _switch([described.forward for described in KERNELS.values()])
+_backward = _switch([described.backward for described in KERNELS.values()])
 
 
 @kernel
-def _load(tile: Field, lanes: Array, source: Array, volume: int) -> None:
-    """Transpose up to LANES rows of `source` into `tile`, which is also the array `lanes`."""
+def _load(field: Field, source: Array, volume: int) -> None:
+    """Transpose up to LANES rows of `source` into a tile's field."""
     for x in range(volume):
-        tile[x] = full(0, np.float32)
+        field[x] = full(0, np.float32)
     for lane in range(min(LANES, len(source))):
         for x in range(volume):
-            lanes[x * LANES + lane] = source[lane, x]
+            scalars(field)[x * LANES + lane] = source[lane, x]
 
 
 @kernel
-def _store(lanes: Array, target: Array) -> None:
+def _store(field: Field, target: Array) -> None:
     for lane in range(min(LANES, len(target))):
         for x in range(target.shape[1]):
-            target[lane, x] = lanes[x * LANES + lane]
-
-
-@kernel
-def _backward(
-    code: Array,
-    constants: Array,
-    weights: Array,
-    table: Array,
-    phi: Field,
-    grad_work: Vec,
-    grad_weights: Array,
-) -> None:
-    volume = 2 * table.shape[1]
-    grad, spare = advance(phi, volume), advance(phi, 2 * volume)
-    for i in range(len(code) - 1, -1, -1):
-        op, parity, at, nets = code[i, OP], code[i, PARITY], code[i, OFFSET], code[i, COUNT]
-        tape = advance(phi, SCRATCH_FIELDS * volume + code[i, TAPE])
-        active, frozen = table[parity], table[1 - parity]
-        if op == WORK:
-            sums.action_backward(phi, table, grad, grad_work, constants[at:])
-        elif op == HEATBATH:
-            updates.heatbath_backward(phi, tape, active, grad, constants[at:])
-        elif op == METROPOLIS:
-            updates.metropolis_backward(phi, tape, active)
-        elif op == CNN:
-            out = grad_weights[at:]
-            cnn.backward(phi, tape, active, frozen, weights[at:], nets, grad, grad_work, out, spare)
-        elif op == STENCIL:
-            out = grad_weights[at:]
-            stencil.backward(phi, tape, active, weights[at:], nets, grad, grad_work, out)
+            target[lane, x] = scalars(field)[x * LANES + lane]
 
 
 def _run(
@@ -82,9 +86,9 @@ def _run(
     constants: Array,
     exact_constants: Array,
     weights: Array,
-    table: Array,
-    ns: int,
-    nt: int,
+    shape: Array,
+    sites: Array,
+    squares: Array,
     key: tuple[int, int],
     step: int,
     first: int,
@@ -97,67 +101,63 @@ def _run(
     grad_in: Array,
     grad_weights: Array,
     scratch: Array,
+    watch: Array,
 ) -> None:
     """Trajectories `first`, `first` + 1, … of the stream (`key`, `step`).
 
     `work` (in and out), `grad_work` and the rows of `records` are aligned and padded to whole
     tiles. `fields_in`, `fields_out` and their gradients are (batch, site), or empty if unwanted.
-    `scratch` is aligned, and has one field more than SCRATCH_FIELDS and the tape need.
+    `grad_weights` is (tile, weight, lane), or has one entry for all tiles to add to. Another
+    thread may read the progress from `watch`, and set its STOP cell to end the call early.
     """
-    volume, tiles = ns * nt, len(work) // LANES
+    volume, tiles = 2 * sites.shape[1], len(work) // LANES
     phi = vectors(scratch)
-    grad, normal, uniform = advance(phi, volume), advance(phi, 2 * volume), advance(phi, 3 * volume)
-    saved = advance(phi, len(scratch) // LANES - volume)
-    grad_lanes = scratch[volume * LANES :]
-    for tile in range(tiles):
-        row = tile * LANES
+    grad, saved, spare = advance(phi, volume), advance(phi, 2 * volume), advance(phi, 3 * volume)
+    tape = advance(phi, SCRATCH_FIELDS * volume + MARGIN)
+    for number in range(tiles):
+        at = number * LANES
+        tile = Tile(
+            phi,
+            advance(vectors(work), number),
+            spare,
+            grad,
+            advance(vectors(grad_work), number),
+            vectors(grad_weights[number % len(grad_weights)]),
+            advance(vectors(records), number),
+            tiles,
+            volume,
+            shape,
+            sites,
+            squares,
+            constants,
+            exact_constants,
+            weights,
+            key,
+            step,
+            first + at,
+        )
         if len(fields_in):
-            _load(phi, scratch, fields_in[row:], volume)
-        w = vectors(work)[tile]
+            _load(phi, fields_in[at:], volume)
         for i in range(len(code)):
-            op, parity, at, count = code[i, OP], code[i, PARITY], code[i, OFFSET], code[i, COUNT]
-            tape = advance(phi, SCRATCH_FIELDS * volume + code[i, TAPE])
-            active, frozen, inverse = table[parity], table[1 - parity], code[i, INVERSE] == 1
-            if op == DRAW:
-                random.draw(normal, volume, key, first + row, count, step)
-            elif op == GAUSSIAN:
-                priors.rescale(phi, normal, volume, constants[at])
-            elif op == UNIFORM:
-                priors.rescale(phi, uniform, volume, constants[at])
-            elif op == FREE_FIELD:
-                priors.free_field(phi, normal, ns, nt, constants[at:])
-            elif op == HEATBATH:
-                updates.heatbath(phi, tape, active, normal, uniform, constants[at:])
-            elif op == METROPOLIS:
-                updates.metropolis(phi, tape, active, normal, uniform, constants[at:])
-            elif op == CNN:
-                w = w - cnn.forward(phi, tape, active, frozen, weights[at:], count, inverse)
-            elif op == STENCIL:
-                w = w - stencil.forward(phi, tape, active, weights[at:], count, inverse)
-            elif op == WORK:
-                hop, square, quartic = sums.action_terms(phi, table)
-                c = exact_constants[at:]
-                w += -2 * c[0] * hop + c[1] * square + c[2] * quartic
-            elif op == RECORD:
-                out = advance(vectors(records), count * tiles + tile)
-                out[0] = w
-                out[tiles], out[2 * tiles], out[3 * tiles] = sums.action_terms(phi, table)
-                sums.slice_sums(phi, ns, nt, advance(out, 4 * tiles), tiles)
-
-            back_to, last = code[i, BACK_TO], i == len(code) - 1
+            if watch[STOP]:
+                return
+            if not _forward(code[i, OP], tile, code[i], advance(tape, code[i, TAPE])):
+                raise ValueError("an instruction names no kernel")
+            watch[PROGRESS] += LANES
+            back_to = code[i, BACK_TO]
             if back_to >= 0:
-                upstream = grad_out[row:] if last else grad_out[:0]
-                _load(grad, grad_lanes, upstream, volume)
+                _load(grad, grad_out[at:] if i == len(code) - 1 else grad_out[:0], volume)
                 for x in range(volume):
                     saved[x] = phi[x]
-                span, of_work = code[back_to : i + 1], vectors(grad_work)[tile]
-                _backward(span, constants, weights, table, phi, of_work, grad_weights)
+                for j in range(i, back_to - 1, -1):
+                    if watch[STOP]:
+                        return
+                    _backward(code[j, OP], tile, code[j], advance(tape, code[j, TAPE]))
                 for x in range(volume):
                     phi[x] = saved[x]
                 if back_to == 0:
-                    _store(grad_lanes, grad_in[row:])
-        vectors(work)[tile] = w
-        _store(scratch, fields_out[row:])
+                    _store(grad, grad_in[at:])
+        _store(phi, fields_out[at:])
 
 
 @functools.cache
@@ -165,7 +165,7 @@ def compiled() -> Any:
     """`_run` as machine code."""
     return entry_point(
         _run,
-        "void(i8[:,::1], f4[::1], f8[::1], f4[::1], u4[:,:,::1], i8, i8, UniTuple(i8, 2), i8, i8,"
-        " f4[:,::1], f4[:,::1], f8[::1], f8[:,::1], f4[::1], f4[:,::1], f4[:,::1], f8[::1],"
-        " f4[::1])",
+        "void(i8[:,::1], f4[::1], f8[::1], f4[::1], i8[::1], u4[:,:,::1], u4[:,:,::1],"
+        " UniTuple(i8, 2), i8, i8, f4[:,::1], f4[:,::1], f8[::1], f8[:,::1], f4[::1], f4[:,::1],"
+        " f4[:,::1], f8[:,:,::1], f4[::1], i8[::1])",
     )

@@ -64,7 +64,7 @@ def _common(*kinds: Any) -> Vector | None:
 
 
 def _binary(op: Callable[..., Any], real: str | None, integer: str | None) -> None:
-    comparison = real in ("<", "<=", ">", "!=")
+    comparison = real in ("<", "<=", ">", "!=", "==")
 
     @type_callable(op)
     def _type(context: Any) -> Any:
@@ -80,7 +80,8 @@ def _binary(op: Callable[..., Any], real: str | None, integer: str | None) -> No
         pairs = zip(args, signature.args, strict=True)
         a, b = (_broadcast(context, builder, value, kind, vector) for value, kind in pairs)
         if comparison:
-            return builder.fcmp_ordered(real, a, b)
+            floats = isinstance(vector.dtype, types.Float)
+            return (builder.fcmp_ordered if floats else builder.icmp_signed)(real, a, b)
         if isinstance(vector.dtype, types.Float):
             return getattr(builder, str(real))(a, b, flags=_CONTRACT)
         return getattr(builder, str(integer))(a, b)
@@ -99,6 +100,7 @@ for _definition in (
     (operator.lt, "<", None),
     (operator.le, "<=", None),
     (operator.gt, ">", None),
+    (operator.eq, "==", None),
     (operator.ne, "!=", None),
 ):
     _binary(*_definition)
@@ -132,13 +134,13 @@ def where(_: Any, condition: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def any_lane(_: Any, condition: Any) -> Any:
-    bits = ir.IntType(LANES)
-    return types.boolean(
-        condition
-    ), lambda context, builder, signature, args: builder.icmp_unsigned(
-        "!=", builder.bitcast(args[0], bits), bits(0)
-    )
+def lane_bits(_: Any, condition: Any) -> Any:
+    """An integer with a bit for each lane in which the condition holds."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.zext(builder.bitcast(args[0], ir.IntType(LANES)), ir.IntType(64))
+
+    return types.int64(condition), emit
 
 
 @intrinsic
@@ -173,20 +175,6 @@ def reinterpret(_: Any, x: Any, dtype: Any) -> Any:
     return vector(x, dtype), lambda context, builder, signature, args: builder.bitcast(
         args[0], context.get_value_type(vector)
     )
-
-
-@intrinsic
-def lane_sum(_: Any, x: Any) -> Any:
-    """The sum over the lanes of a float32 vector, in float64."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        wide = builder.fpext(args[0], ir.VectorType(ir.DoubleType(), LANES))
-        terms = [builder.extract_element(wide, ir.IntType(32)(i)) for i in range(LANES)]
-        while (half := len(terms) // 2) > 0:
-            terms = [builder.fadd(terms[i], terms[i + half]) for i in range(half)]
-        return terms[0]
-
-    return types.float64(x), emit
 
 
 @intrinsic
@@ -234,4 +222,22 @@ def advance(_: Any, pointer: Any, count: Any) -> Any:
     """The pointer, `count` vectors further on."""
     return pointer(pointer, types.int64), lambda context, builder, signature, args: builder.gep(
         args[0], [args[1]]
+    )
+
+
+@intrinsic
+def vectors_of(_: Any, pointer: Any, dtype: Any) -> Any:
+    """The same memory, as vectors of another type."""
+    kind = types.CPointer(Vector(dtype.instance_type))
+    return kind(pointer, dtype), lambda context, builder, signature, args: builder.bitcast(
+        args[0], context.get_value_type(kind)
+    )
+
+
+@intrinsic
+def scalars(_: Any, pointer: Any) -> Any:
+    """The same memory, number by number: lane l of vector x is at x · LANES + l."""
+    kind = types.CPointer(pointer.dtype.dtype)
+    return kind(pointer), lambda context, builder, signature, args: builder.bitcast(
+        args[0], context.get_value_type(kind)
     )

@@ -8,10 +8,10 @@ import numpy as np
 
 from snfrun.kernels.elementary import exp, tanh
 from snfrun.kernels.jit import inline, kernel
-from snfrun.kernels.simd import Array, Field, Vec, add_scaled, advance, convert, full, lane_sum
+from snfrun.kernels.simd import Array, Field, add_scaled, advance, convert, full
 from snfrun.kernels.sites import CENTRE, RUN, add_to_neighbours, neighbour_sum
+from snfrun.kernels.tile import INVERSE, OPTION, PARITY, WEIGHTS, Kernel, Tile
 
-TAPE_HALF_FIELDS = 3
 SLOPE = 0.3
 
 
@@ -23,10 +23,9 @@ def _unpack(weights: Array, nets: int) -> tuple[float, ...]:
 
 
 @kernel
-def forward(
-    phi: Field, tape: Field, active: Array, weights: Array, nets: int, inverse: bool
-) -> Vec:
-    """Transform φ in place and return ln|det J|."""
+def forward(tile: Tile, row: Array, tape: Field) -> None:
+    phi, weights, nets, inverse = tile.phi, tile.weights[row[WEIGHTS] :], row[OPTION], row[INVERSE]
+    active = tile.sites[row[PARITY]]
     half = len(active)
     old, u, scale = tape, advance(tape, half), advance(tape, 2 * half)
     p0, p1, p2, p3 = _unpack(weights, nets)
@@ -47,21 +46,14 @@ def forward(
         old[k] = value = phi[x]
         shift = p2 * neighbour_sum(phi, active[k]) + p3 * u[k]
         phi[x] = (value - shift) * scale[k] if inverse else value * scale[k] + shift
-    return log_det
+    tile.work[0] = tile.work[0] - log_det
 
 
 @kernel
-def backward(
-    phi: Field,
-    tape: Field,
-    active: Array,
-    weights: Array,
-    nets: int,
-    grad: Field,
-    grad_work: Vec,
-    grad_weights: Array,
-) -> None:
-    """Restore φ, take `grad` back through the layer and add to `grad_weights`."""
+def backward(tile: Tile, row: Array, tape: Field) -> None:
+    phi, weights, nets = tile.phi, tile.weights[row[WEIGHTS] :], row[OPTION]
+    active, grad, grad_work = tile.sites[row[PARITY]], tile.grad, tile.grad_work[0]
+    grad_weights = advance(tile.grad_weights, row[WEIGHTS])
     half = len(active)
     old, us, scale = tape, advance(tape, half), advance(tape, 2 * half)
     _, p1, p2, p3 = _unpack(weights, nets)
@@ -79,4 +71,7 @@ def backward(
         add_to_neighbours(grad, active[k], p2 * upstream + SLOPE * (1 - u * u) * grad_u)
     sums = of_shift + of_scale
     for i in range(2 * nets):
-        grad_weights[i] += lane_sum(sums[i])
+        grad_weights[i] += convert(sums[i], np.float64)
+
+
+KERNELS = {"stencil": Kernel(forward, backward, tape_half_fields=3, trained=True)}

@@ -2,12 +2,21 @@
 
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
+
+from snfrun.physics.lattice import lattice_sum, links
 
 
 class Action(NamedTuple):
-    """The three coefficients: floats, or inside a flow pass 0-dimensional tensors."""
+    """The three coefficients: floats, or 0-dimensional tensors when a user's update gets them.
+
+    >>> import snfrun, torch
+    >>> action = snfrun.Action.phi4(kappa=0.25, lam=0.5)
+    >>> action
+    Action(kappa=0.25, a=0.0, lam=0.5)
+    >>> action(torch.ones(1, 4, 4)).item()
+    -8.0
+    """
 
     kappa: Any
     a: Any
@@ -24,20 +33,16 @@ class Action(NamedTuple):
 
     def plus(self, other: "Action", factor: float) -> "Action":
         """S + factor · S′, which is again an action."""
-        return Action(*(mine + factor * theirs for mine, theirs in zip(self, other, strict=True)))
+        kappa, a, lam = other
+        return Action(self.kappa + factor * kappa, self.a + factor * a, self.lam + factor * lam)
+
+    def normalisable_in(self, dim: int) -> bool:
+        return bool(self.lam > 0 or (self.lam == 0 and self.a > 2 * dim * abs(self.kappa)))
 
     @property
     def normalisable(self) -> bool:
-        return bool(self.lam > 0 or (self.lam == 0 and self.a > 4 * abs(self.kappa)))
+        """In two dimensions."""
+        return self.normalisable_in(2)
 
 
 ZERO = Action(0.0, 0.0, 0.0)
-
-
-def links(phi: Tensor) -> Tensor:
-    """Σ_μ φ_x φ_{x+μ} at each site."""
-    return phi * (phi.roll(-1, 1) + phi.roll(-1, 2))
-
-
-def lattice_sum(density: Tensor) -> Tensor:
-    return density.sum((1, 2), dtype=torch.float64)

@@ -1,25 +1,68 @@
-"""The periodic N_s × N_t lattice. A batch of fields has the shape (batch, N_s, N_t)."""
+"""The periodic lattice N_s^(dim−1) × N_t. A batch of fields has the shape (batch, *shape)."""
 
+import functools
+import math
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from snfrun.arrays import Floats
+
+DIMENSIONS = (1, 2, 3, 4)
 
 
 @dataclass(frozen=True)
 class Lattice:
+    """`dim` − 1 space directions of `ns` sites each, then a time direction of `nt` sites.
+
+    >>> import snfrun
+    >>> lattice = snfrun.Lattice(8, 4, dim=3)
+    >>> lattice.shape, lattice.volume
+    ((8, 8, 4), 256)
+    """
+
     ns: int
     nt: int
+    dim: int = 2
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (self.ns,) * (self.dim - 1) + (self.nt,)
 
     @property
     def volume(self) -> int:
-        return self.ns * self.nt
+        return math.prod(self.shape)
 
     def sites(self, parity: int) -> Tensor:
-        """The (N_s, N_t) mask of the even (0) or the odd (1) sites."""
-        return (torch.arange(self.ns)[:, None] + torch.arange(self.nt)) % 2 == parity
+        """The mask of the even (0) or the odd (1) sites."""
+        coordinates = (np.arange(n) for n in self.shape)
+        return torch.as_tensor(functools.reduce(np.add.outer, coordinates) % 2 == parity)
+
+    def momenta(self) -> list[Floats]:
+        """The values of p_μ, for each direction."""
+        return [2 * np.pi * np.arange(n) / n for n in self.shape]
+
+    def cosines(self) -> Floats:
+        """Σ_μ cos p_μ, for every mode."""
+        return functools.reduce(np.add.outer, map(np.cos, self.momenta()))
+
+
+def axes(phi: Tensor) -> tuple[int, ...]:
+    """The axes of a batch of fields that are the lattice's directions."""
+    return tuple(range(1, phi.ndim))
 
 
 def neighbour_sum(phi: Tensor) -> Tensor:
-    """h_x: the sum of the four nearest neighbours."""
-    return phi.roll(1, 1) + phi.roll(-1, 1) + phi.roll(1, 2) + phi.roll(-1, 2)
+    """h_x: the sum of the 2·dim nearest neighbours."""
+    return functools.reduce(torch.add, (phi.roll(n, axis) for axis in axes(phi) for n in (1, -1)))
+
+
+def links(phi: Tensor) -> Tensor:
+    """Σ_μ φ_x φ_{x+μ} at each site."""
+    return phi * functools.reduce(torch.add, (phi.roll(-1, axis) for axis in axes(phi)))
+
+
+def lattice_sum(density: Tensor) -> Tensor:
+    return density.sum(axes(density), dtype=torch.float64)

@@ -4,7 +4,8 @@ A flow records a few lattice sums for each trajectory. *Primaries* are the funct
 sums that get averaged, and an *observable* is a function of the averages. Nothing here needs torch.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
     from snfrun.physics.lattice import Lattice
 
 RECORD_HEAD = 4
+DIRECT_CORRELATOR = 24  # the largest N_t at which plain sums are quicker than an FFT
+OWN = "own:"  # before the name of a user's observable, among the names of the primaries
 
 
 class Sums:
@@ -36,6 +39,13 @@ class Sums:
         return self.slices.sum(-2) / self.lattice.volume
 
 
+def _lowest_mode(sums: Sums) -> Floats:
+    """G(p) = |Σ_t e^{ipt} s(t)|² / V at p = 2π/N_t."""
+    phases = sums.lattice.momenta()[-1]
+    cos, sin = (np.einsum("t,...tn->...n", wave(phases), sums.slices) for wave in (np.cos, np.sin))
+    return (cos**2 + sin**2) / sums.lattice.volume
+
+
 PRIMARIES: dict[str, Callable[[Sums], Floats]] = {
     "phi2": lambda s: s.phi2,
     "phi4": lambda s: s.phi4,
@@ -45,9 +55,17 @@ PRIMARIES: dict[str, Callable[[Sums], Floats]] = {
     "action_density": lambda s: (
         -2 * s.action.kappa * s.hop + s.action.a * s.phi2 + s.action.lam * s.phi4
     ),
+    "lowest_mode": _lowest_mode,
 }
+JUDGED = 6  # a Markov chain's drift and autocorrelation are judged by so many of the primaries
 
 Means = dict[str, Floats]
+
+
+def _correlation_length(means: Means, lattice: "Lattice") -> Floats:
+    """ξ = √(G(0)/G(p) − 1) / 2 sin(p/2); NaN where G(0) < G(p)."""
+    ratio = lattice.volume * means["m2"] / means["lowest_mode"]
+    return np.sqrt(ratio - 1) / (2 * np.sin(np.pi / lattice.nt))
 
 
 class Observable(NamedTuple):
@@ -85,31 +103,42 @@ OBSERVABLES = {
         against_kappa=True,
     ),
     "action_density": Observable("⟨S⟩/V", r"\langle S\rangle/V", lambda o, _: o["action_density"]),
+    "correlation_length": Observable("ξ", r"\xi", _correlation_length, headline=True),
+    "xi_over_size": Observable(
+        "ξ/L",
+        r"\xi/L",
+        lambda o, lattice: _correlation_length(o, lattice) / lattice.nt,
+        against_kappa=True,
+    ),
 }
 
 
-def primaries(record: Floats, action: "Action", lattice: "Lattice") -> Floats:
-    """(primary, trajectory), for one record."""
-    sums = Sums(record, action, lattice)
-    return np.stack([formula(sums) for formula in PRIMARIES.values()])
+def scalars(means: Floats, columns: Sequence[str], lattice: "Lattice") -> dict[str, Floats]:
+    """The observables, from averages of the shape (…, column).
+
+    A run that an earlier release began has averaged fewer primaries, and gives what it can.
+    """
+    named, found = dict(zip(columns, np.moveaxis(means, -1, 0), strict=True)), {}
+    for name, observable in OBSERVABLES.items():
+        with contextlib.suppress(KeyError), np.errstate(invalid="ignore", divide="ignore"):
+            found[name] = observable.formula(named, lattice)
+    return found | {name: named[OWN + name] for name in own_names(columns)}
 
 
-def scalars(means: Floats, lattice: "Lattice") -> dict[str, Floats]:
-    """The observables, from averages of the shape (…, primary)."""
-    named = dict(zip(PRIMARIES, np.moveaxis(means, -1, 0), strict=True))
-    return {name: observable.formula(named, lattice) for name, observable in OBSERVABLES.items()}
+def own_names(columns: Sequence[str]) -> list[str]:
+    return [column.removeprefix(OWN) for column in columns if column.startswith(OWN)]
 
 
-def work_of(record: Floats) -> Floats:
-    return record[..., 0, :]
-
-
-def correlator(record: Floats, lattice: "Lattice") -> Floats:
-    """C(t) = Σ_τ s(τ) s(τ + t) / V for t = 0 … N_t/2."""
-    slices = record[RECORD_HEAD:]
-    wrapped = np.concatenate([slices, slices[: lattice.nt // 2]])
-    windows = np.lib.stride_tricks.sliding_window_view(wrapped, lattice.nt, axis=0)
-    return np.einsum("tns,sn->tn", windows, slices) / lattice.volume
+def correlator(slices: Floats, lattice: "Lattice") -> Floats:
+    """C(t) = Σ_τ s(τ) s(τ + t) / V for t = 0 … N_t/2, summed over (record, τ, trajectory)."""
+    nt = lattice.nt
+    if nt > DIRECT_CORRELATOR:
+        modes = np.fft.rfft(slices, axis=1)
+        power = (modes.real**2 + modes.imag**2).sum(0)
+        return np.fft.irfft(power, nt, axis=0)[: nt // 2 + 1] / lattice.volume
+    wrapped = np.concatenate([slices, slices[:, : nt // 2]], 1)
+    windows = np.lib.stride_tricks.sliding_window_view(wrapped, nt, axis=1)
+    return np.einsum("rtns,rsn->tn", windows, slices) / lattice.volume
 
 
 def effective_mass(mean_correlator: Floats) -> Floats:

@@ -11,14 +11,17 @@ from typing import Any
 
 import snfrun
 from snfrun.arrays import Floats
+from snfrun.backends.program import AbandonedError
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
+from snfrun.compute.sampling import Samples
 from snfrun.host.ranks import Ranks
 from snfrun.host.signals import InterruptedRunError
 from snfrun.notation import shown
+from snfrun.physics.observables import own_names
 from snfrun.runs import start
 from snfrun.runs.job import Job
 from snfrun.runs.run import Run
@@ -27,6 +30,7 @@ from snfrun.storage.files import CHECKPOINT, LOG, RESULTS
 from snfrun.storage.lock import locked
 from snfrun.storage.results import Results, load_results, write_results
 from snfrun.vetting import capacity
+from snfrun.vetting.trial import users_components
 
 log = logging.getLogger(__name__)
 
@@ -73,11 +77,11 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
         log.info("Run folder: %s", shown(job.folder))
         if job.config.run:
             start.remark_on_source(job)
-    checkpoint.config = job.config.as_dict()
+    checkpoint.config, checkpoint.plugins = job.config.as_dict(), users_components(job.config)
     return checkpoint
 
 
-def _attributes(run: Run, engine: Engine, n_meas: int) -> dict[str, Any]:
+def _attributes(run: Run, engine: Engine, samples: Samples) -> dict[str, Any]:
     seconds = run.checkpoint.seconds
     libraries = ("torch", "numpy", "numba", "h5py")
     return {
@@ -92,7 +96,8 @@ def _attributes(run: Run, engine: Engine, n_meas: int) -> dict[str, Any]:
         "threads": engine.threads,
         "ranks": run.ranks.size,
         "seed": run.job.config.seed,
-        "n_meas": n_meas,
+        "n_meas": samples.total,
+        "own_observables": ", ".join(own_names(samples.columns)),
         **{f"{name}_seconds": seconds.get(name, 0.0) for name in ("protocol", "train", "measure")},
     }
 
@@ -104,17 +109,17 @@ def _measure(run: Run, engine: Engine) -> None:
         run.save()  # writing the results may fail or be interrupted
 
     def configs() -> Iterator[tuple[Floats, Floats]]:
-        for chunk in measurement.configs():
-            if run.signals:
-                raise InterruptedRunError(run.signals[0])
-            yield chunk
+        try:
+            yield from measurement.configs()
+        except AbandonedError:
+            raise InterruptedRunError(run.signals[0]) from None
 
     def write() -> None:
         analysis = Analysis(engine, samples)
         write_results(
             run.job.folder,
             config=run.checkpoint.config,
-            attributes=_attributes(run, engine, samples["forward"].total),
+            attributes=_attributes(run, engine, samples["forward"]),
             diagnostics=analysis.diagnostics,
             history=run.checkpoint.history.numpy(),
             content=analysis.content,

@@ -6,15 +6,18 @@ from pathlib import Path
 from snfrun import registry
 from snfrun.backends.program import stream_key
 from snfrun.compute.build import build_flow
+from snfrun.compute.measure import stored_columns
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
 from snfrun.notation import shown
+from snfrun.physics.observables import own_names
 from snfrun.runs.job import Job
 from snfrun.settings import EXECUTION_KEYS, FLOW_KEYS, Config, describe, differences
 from snfrun.storage.checkpoint import Checkpoint, load_checkpoint
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results
 from snfrun.upgrade import without_later_defaults
+from snfrun.vetting.trial import users_components
 
 log = logging.getLogger(__name__)
 
@@ -57,6 +60,19 @@ def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
         )
 
 
+def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
+    """A name may stand for a user's component in one run, and for a built-in one in another."""
+    mine = users_components(job.config)
+    for kind in registry.KINDS:
+        choice = f"{kind}={stored.config[kind]['name']}"
+        if getattr(job.config, kind)["name"] != stored.config[kind]["name"]:
+            continue
+        if choice in stored.plugins and choice not in mine:
+            raise InputError(f"{origin} uses a {choice} of your own: load it with --plugin.")
+        if choice in mine and choice not in stored.plugins:
+            raise InputError(f"{origin} uses snfrun's own {choice}: leave out your plugin.")
+
+
 def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
     here, origin = config.as_dict(), shown(Path(str(config.run)))
     fixed = ("n_ab", "coupling") + (("train",) if job.command == "measure" else ())
@@ -64,6 +80,14 @@ def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
         raise InputError(
             f"{describe(changes)} would change the trained layers of {origin}. "
             "Leave that out, or train a new flow without run=."
+        )
+    _check_plugins(job, source, origin)
+    if config.n_ab and (changes := differences(source.config, here, ("lattice",))).get(
+        "lattice.dim"
+    ):
+        raise InputError(
+            f"the layers of {origin} were trained in another dimension: {describe(changes)}. "
+            "Train a new flow without run=."
         )
     resized, name = differences(source.config, here, ("lattice",)), config.coupling["name"]
     if resized and config.n_ab and not registry.lookup("coupling", name).size_independent:
@@ -81,6 +105,12 @@ def starting_point(job: Job) -> Checkpoint:
     if (job.folder / CHECKPOINT).exists():
         checkpoint = load_checkpoint(job.folder)
         _check_same_run(job, checkpoint)
+        _check_plugins(job, checkpoint, shown(job.folder))
+        for name in own_names(stored_columns(checkpoint)):
+            if name not in registry.users("observable"):
+                raise InputError(
+                    f"{shown(job.folder)} measures the observable {name!r}: load it with --plugin."
+                )
         return checkpoint
     if finished:
         raise InputError(

@@ -25,3 +25,8 @@ def log_ratio(forward: Floats, reverse: Floats, edges: NDArray[np.int64]) -> Flo
     )
     slope = (there.averages() + back.averages())[:, 0]
     return root + (there.log_ratio() - back.log_ratio()) / np.maximum(slope, 1e-12)
+
+
+def overlap(forward: Floats, root: float) -> float:
+    """Σ f(w + r): how many trajectories lie where the two distributions meet, at most N/2."""
+    return float(expit(-forward - root).sum())

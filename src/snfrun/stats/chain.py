@@ -42,14 +42,17 @@ def autocorrelation_terms(series: Floats) -> Floats:
     return np.stack([deviation * (deviation / 2 + following), deviation**2], 1)
 
 
-def analyse(work: Floats, values: Floats, rng: np.random.Generator) -> tuple[Floats, ...]:
+def analyse(
+    work: Floats, values: Floats, rng: np.random.Generator, judged: int | None = None
+) -> tuple[Floats, ...]:
     """Jackknife arrays of the acceptance rate, the largest τ_int and the means of `values`.
 
-    `values` is (quantity, trajectory). Blocks are long enough to hold the autocorrelation.
+    `values` is (quantity, trajectory), and τ_int is taken over the first `judged` of them.
+    Blocks are long enough to hold the autocorrelation.
     """
     states, n = independence_chain(work, rng), len(work)
     terms = max(
-        (autocorrelation_terms(series[states]) for series in values),
+        (autocorrelation_terms(series[states]) for series in values[:judged]),
         key=lambda terms: terms[:, 0].sum() / terms[:, 1].sum(),
     )
     tau = max(0.5, terms[:, 0].sum() / terms[:, 1].sum())

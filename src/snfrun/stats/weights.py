@@ -14,65 +14,77 @@ from snfrun.arrays import Floats
 def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:
     """Jackknife arrays of ln Σ e^{−w} and of weighted means, from their values in each block."""
 
-    def combine(log_sums: Floats, means: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-        shift = log_sums.max()
+    def combine(log_sums: Floats) -> tuple[Floats, Floats, Floats]:
+        shift = log_sums.max(0)
         weights = np.exp(log_sums - shift)
-        return shift, weights, weights.sum(), (weights[:, None] * means).sum(0)
+        return shift, weights, weights[..., None] * means
 
-    shift, weights, total, weighted = combine(log_sums, means)
-    rest = np.concatenate([[total], total - weights])
-    rest_weighted = np.concatenate([[weighted], weighted - weights[:, None] * means])
-    shifts = np.full(len(rest), shift)
+    def without_each(terms: Floats) -> Floats:
+        total = terms.sum(0, keepdims=True)
+        return np.concatenate([total, total - terms])
+
+    shift, weights, weighted = combine(log_sums)
+    rest, rest_weighted = without_each(weights), without_each(weighted)
+    shifts = np.broadcast_to(shift, rest.shape).copy()
     # Subtracting the heaviest block could cancel every digit, so the others are summed afresh.
-    top = int(log_sums.argmax())
-    others = combine(np.delete(log_sums, top), np.delete(means, top, 0))
-    shifts[1 + top], _, rest[1 + top], rest_weighted[1 + top] = others
-    return shifts + np.log(rest), rest_weighted / rest[:, None]
+    top, points = log_sums.argmax(0), np.indices(shift.shape)
+    others = log_sums.copy()
+    others[top, *points] = -np.inf
+    shift, weights, weighted = combine(others)
+    at = (1 + top, *points)
+    shifts[at], rest[at], rest_weighted[at] = shift, weights.sum(0), weighted.sum(0)
+    return shifts + np.log(rest), rest_weighted / rest[..., None]
 
 
 @dataclass
 class Tally:
-    """Consecutive jackknife blocks, from number `first` on."""
+    """Consecutive jackknife blocks, from number `first` on. The … is nothing, or a scan's point."""
 
     first: int
     counts: Floats
-    log_sums: Floats  # (block, 2): ln Σ e^{−w} and ln Σ e^{−2w}
-    means: Floats  # (block, quantity): Σ O e^{−w} / Σ e^{−w}
+    log_sums: Floats  # (block, …, 2): ln Σ e^{−w} and ln Σ e^{−2w}
+    means: Floats  # (block, …, quantity): Σ O e^{−w} / Σ e^{−w}
 
     @classmethod
-    def empty(cls, blocks: int, quantities: int) -> "Tally":
-        return cls(
-            0, np.zeros(blocks), np.full((blocks, 2), -np.inf), np.zeros((blocks, quantities))
-        )
+    def empty(cls, blocks: int, *shape: int) -> "Tally":
+        """`shape` is (…, quantity)."""
+        log_sums = np.full((blocks, *shape[:-1], 2), -np.inf)
+        return cls(0, np.zeros(blocks), log_sums, np.zeros((blocks, *shape)))
 
     @classmethod
     def of(
         cls, edges: NDArray[np.int64], work: Floats, values: Floats | None = None, start: int = 0
     ) -> "Tally":
-        """Of the trajectories from `start` on; `values` is (quantity, trajectory)."""
-        first, last = np.searchsorted(edges, [start, start + len(work) - 1], "right") - 1
+        """Of the trajectories from `start` on: work (…, N) and values (…, quantity, N)."""
+        n = work.shape[-1]
+        first, last = np.searchsorted(edges, [start, start + n - 1], "right") - 1
         cuts = np.maximum(edges[first : last + 1] - start, 0)
-        counts = np.diff(cuts, append=len(work))
-        least = np.minimum.reduceat(work, cuts)
-        weights = np.repeat(least, counts)
+        counts, work = np.diff(cuts, append=n), work[..., None, :]
+        least = np.minimum.reduceat(work, cuts, -1)
+        weights = np.repeat(least, counts, -1)
         np.exp(np.subtract(weights, work, out=weights), out=weights)
-        sums = np.add.reduceat(weights, cuts)
-        weighted = np.empty((0, len(work))) if values is None else values * weights
-        squares = np.add.reduceat(np.square(weights, out=weights), cuts)
-        log_sums = np.stack([np.log(sums) - least, np.log(squares) - 2 * least], 1)
-        return cls(int(first), counts, log_sums, (np.add.reduceat(weighted, cuts, 1) / sums).T)
+        sums = np.add.reduceat(weights, cuts, -1)
+        weighted = weights[..., :0, :] if values is None else values * weights
+        means = np.add.reduceat(weighted, cuts, -1) / sums
+        squares = np.add.reduceat(np.square(weights, out=weights), cuts, -1)
+        log_sums = np.concatenate([np.log(sums) - least, np.log(squares) - 2 * least], -2)
+        return cls(int(first), counts, np.moveaxis(log_sums, -1, 0), np.moveaxis(means, -1, 0))
 
     def add(self, other: "Tally") -> None:
         blocks = slice(other.first, other.first + len(other.counts))
         merged = np.logaddexp(self.log_sums[blocks], other.log_sums)
-        share = np.exp(other.log_sums[:, :1] - merged[:, :1])
+        share = np.exp(other.log_sums[..., :1] - merged[..., :1])
         self.means[blocks] += share * (other.means - self.means[blocks])
         self.log_sums[blocks] = merged
         self.counts[blocks] += other.counts
 
+    def at(self, point: int) -> "Tally":
+        return Tally(self.first, self.counts, self.log_sums[:, point], self.means[:, point])
+
     def _log_mean(self, power: int) -> Floats:
-        log_sum, _ = _leave_out(self.log_sums[:, power - 1], self.means[:, :0])
-        return log_sum - np.log(self.counts.sum() - np.concatenate([[0], self.counts]))
+        log_sum, _ = _leave_out(self.log_sums[..., power - 1], self.means[..., :0])
+        counts = self.counts.sum() - np.concatenate([[0], self.counts])
+        return (log_sum.T - np.log(counts)).T
 
     def log_ratio(self) -> Floats:
         """ln(Z/Z₀) = ln⟨e^{−w}⟩, as a jackknife array."""
@@ -84,7 +96,7 @@ class Tally:
 
     def averages(self) -> Floats:
         """⟨O⟩ = ⟨O e^{−w}⟩ / ⟨e^{−w}⟩, as a jackknife array."""
-        return _leave_out(self.log_sums[:, 0], self.means)[1]
+        return _leave_out(self.log_sums[..., 0], self.means)[1]
 
 
 def effective_sample_size(work: Floats) -> float:

@@ -3,6 +3,7 @@
 Random streams are counter-based, so the step and the count of trajectories are their state.
 """
 
+import contextlib
 import zipfile
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 from snfrun.errors import InputError
 from snfrun.saved import Saved
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, check_version, replacing
+from snfrun.storage.migrations import MIGRATIONS
 from snfrun.upgrade import with_later_keys
 
 
@@ -23,11 +25,19 @@ class Checkpoint(Saved):
     couplings: dict[str, torch.Tensor] = field(default_factory=dict)
     backend: str = ""
     origin: str = ""  # enters the random streams of a run that starts from another's flow
+    plugins: list[str] = field(default_factory=list)  # the user's components, as "kind=name"
+
+
+def _on_cpu(content: Any) -> Any:
+    """So that a checkpoint from a GPU loads anywhere."""
+    if isinstance(content, dict):
+        return {key: _on_cpu(value) for key, value in content.items()}
+    return content.cpu() if isinstance(content, torch.Tensor) else content
 
 
 def save_checkpoint(folder: Path, checkpoint: Checkpoint) -> None:
     with replacing(folder / CHECKPOINT) as file:
-        torch.save({"format_version": FORMAT_VERSION, **vars(checkpoint)}, file)
+        torch.save({"format_version": FORMAT_VERSION, **_on_cpu(vars(checkpoint))}, file)
 
 
 def load_checkpoint(folder: Path) -> Checkpoint:
@@ -49,7 +59,11 @@ def load_checkpoint(folder: Path) -> Checkpoint:
             f"{path} was not written by snfrun: it holds more than tensors and plain values. "
             "Nothing in it was run."
         ) from None
-    check_version(path, content.pop("format_version", None) if isinstance(content, dict) else None)
+    version: Any = content.pop("format_version", None) if isinstance(content, dict) else None
+    check_version(path, version)
+    with contextlib.suppress(KeyError, TypeError, AttributeError):  # refused just below
+        for number in range(version, FORMAT_VERSION):
+            MIGRATIONS[number](content)
     blank = vars(Checkpoint("", {}))
     if content.keys() != blank.keys() or not all(
         isinstance(content[name], type(value)) for name, value in blank.items()

@@ -11,7 +11,7 @@ from snfrun.errors import InputError, RunError
 RESULTS = "results.h5"
 CHECKPOINT = "checkpoint.pt"
 LOG = "snfrun.log"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def check_version(path: Path, version: Any) -> None:

@@ -5,11 +5,13 @@ import traceback
 from collections.abc import Iterator
 from dataclasses import replace
 
+import numpy as np
 import torch
 
 from snfrun import registry
-from snfrun.backends.eager import TorchProgram, torch_noise
+from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
+from snfrun.compute.averages import own_values
 from snfrun.compute.build import build_flow
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
@@ -45,7 +47,7 @@ def blaming(components: list[str]) -> Iterator[None]:
 def _check_prior(flow: Flow) -> None:
     """In e^{−S}, ⟨φ ∂S/∂φ⟩ = 1 at every site."""
     (kappa, a, lam), volume = flow.prior.action, flow.lattice.volume
-    normal = torch_noise(flow, Batch(0, 0, 0, max(32, PRIOR_SITES // volume)))(0)[0]
+    normal = Noise(flow, Batch(0, 0, 0, max(32, PRIOR_SITES // volume))).normal_and_uniform(0)[0]
     virial = Action(2 * kappa, 2 * a, 4 * lam)(flow.prior.sample(normal)) / volume
     if abs(virial.mean() - 1) > MAX_SIGMAS * virial.std() / len(virial) ** 0.5:
         raise InputError(
@@ -62,12 +64,31 @@ def try_out(flow: Flow) -> None:
     TorchProgram(flow, flow.forward_steps()).sample(Batch(0, 0, 0, 2))
 
 
+def _check_dimension(config: Config) -> None:
+    """A component that was written for other dimensions might run, and be wrong."""
+    for kind in registry.KINDS:
+        name = getattr(config, kind)["name"]
+        dims = registry.lookup(kind, name).lattice_dims
+        if config.lattice.dim not in dims and (kind != "coupling" or config.n_ab):
+            remedy = f"Choose another {kind}, such as coupling=stencil."
+            if name in registry.users(kind):
+                remedy = "If it works there too, add that to the lattice_dims of its class."
+            raise InputError(
+                f"{kind}={name} is written for lattice.dim={', '.join(map(str, dims))}, "
+                f"not {config.lattice.dim}. {remedy}"
+            )
+
+
 def check_flow(config: Config) -> None:
     """Let every component refuse its options. One affine block stands for all."""
     devices.check_names(config)
+    _check_dimension(config)
     foreign = users_components(config)
     with blaming(foreign):
         flow = build_flow(replace(config, n_ab=min(config.n_ab, 1)))
         flow.actions()
         if foreign:
             try_out(flow)
+    for name in registry.users("observable"):
+        with blaming([f"the observable {name!r}"]):
+            own_values(name, np.random.default_rng(0).normal(size=(3, *flow.lattice.shape)))

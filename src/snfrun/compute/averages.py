@@ -1,0 +1,97 @@
+"""Running a list of steps, and averaging its records as they come."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from snfrun import registry
+from snfrun.arrays import Floats
+from snfrun.backends.program import Batch
+from snfrun.compute.engine import Engine
+from snfrun.errors import InputError, RunError
+from snfrun.flow.steps import Record, Step
+from snfrun.physics import observables
+from snfrun.physics.action import Action
+from snfrun.physics.observables import OWN, PRIMARIES, Sums
+
+
+class Averages(NamedTuple):
+    """A *point* is a place on the path where trajectories are recorded, once or several times."""
+
+    total_work: Floats  # (trajectory,)
+    work: Floats  # (point, trajectory)
+    columns: Floats  # (point, column, trajectory)
+    correlator: Floats  # (t, trajectory), at the last point
+
+
+def all_columns() -> list[str]:
+    """The primaries, then the users' own observables."""
+    return [*PRIMARIES, *(OWN + name for name in sorted(registry.users("observable")))]
+
+
+def own_values(name: str, fields: Floats) -> Floats:
+    """A user's observable gets a copy of the fields, in float64."""
+    values = np.asarray(registry.users("observable")[name](fields.astype(float)))
+    if values.shape != fields.shape[:1] or values.dtype.kind not in "biuf":
+        raise InputError(
+            f"the observable {name!r} must give one real number for each field. For fields of "
+            f"the shape {fields.shape} it gave {values.dtype} of the shape {values.shape}."
+        )
+    return values.astype(float)
+
+
+def check_finite(batch: Batch, *arrays: Floats) -> None:
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise RunError(
+            f"the work is not finite in trajectories {batch.first} to "
+            f"{batch.first + batch.size - 1}, and leaving them out would bias the result. "
+            "Train with a lower train.lr, bring the prior closer to the target, or try "
+            "dtype=float64."
+        )
+
+
+class Averager:
+    def __init__(self, engine: Engine, steps: Sequence[Step], columns: Sequence[str]) -> None:
+        self.lattice, self.columns = engine.flow.lattice, columns
+        records = (step for step in steps if isinstance(step, Record))
+        points = [(record.action, len(list(same))) for record, same in itertools.groupby(records)]
+        self.actions = np.array([action for action, _ in points], float)
+        self.counts = np.array([count for _, count in points])
+        self.point_of = np.repeat(np.arange(len(points)), self.counts)  # by the record's number
+        needs_fields = bool(observables.own_names(columns))
+        self.program = engine.program(steps, shows_fields=needs_fields)
+
+    def _column(self, name: str, sums: Sums, fields: Floats | None) -> Floats:
+        if name in PRIMARIES:
+            return PRIMARIES[name](sums)
+        assert fields is not None
+        return own_values(name.removeprefix(OWN), fields)[None]
+
+    def __call__(self, batch: Batch) -> Averages:
+        points, seen = len(self.counts), 0
+        work = np.empty((points, batch.size))
+        columns = np.zeros((points, len(self.columns), batch.size))
+        correlator = np.zeros((self.lattice.nt // 2 + 1, batch.size))
+
+        def observe(records: Floats, fields: Floats | None) -> None:
+            nonlocal seen, correlator
+            check_finite(batch, records)
+            at = self.point_of[seen : seen + len(records)]
+            seen += len(records)
+            sums = Sums(records, Action(*self.actions[at].T[..., None]), self.lattice)
+            firsts = np.flatnonzero(np.diff(at, prepend=-1))
+            here = slice(at[0], at[-1] + 1)
+            work[here] = sums.work[firsts]
+            for number, name in enumerate(self.columns):
+                values = self._column(name, sums, fields)
+                repeated = len(firsts) < len(at)
+                columns[here, number] += np.add.reduceat(values, firsts) if repeated else values
+            if at[-1] == points - 1:
+                correlator += observables.correlator(sums.slices[firsts[-1] :], self.lattice)
+
+        total = self.program.sample(batch, observer=observe).work
+        check_finite(batch, total)
+        columns /= self.counts[:, None, None]
+        return Averages(total, work, columns, correlator / self.counts[-1])
