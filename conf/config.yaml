@@ -51,6 +51,7 @@ hydra:
   job:
     name: snfrun
     chdir: false
+    config: {override_dirname: {exclude_keys: [note]}}
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S}-${unique:}
   sweep:

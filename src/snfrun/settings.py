@@ -173,12 +173,21 @@ def flatten(tree: dict[Any, Any], prefix: str = "") -> dict[str, Any]:
 def differences(
     old: dict[str, Any], new: dict[str, Any], within: tuple[str, ...] | None = None
 ) -> dict[str, tuple[Any, Any]]:
-    """The dotted keys whose values differ; with `within`, only under those top-level keys."""
+    """The dotted keys whose values differ; with `within`, only under those top-level keys.
+
+    Rounding is no difference: a sweep in binary steps stored 0.24000000000000002, and 3e-17 for 0.
+    """
+
+    def same(x: Any, y: Any) -> bool:
+        if isinstance(x, float) and isinstance(y, float):
+            return x == y or abs(x - y) < (1e-13 * abs(x) if x and y else 1e-15)
+        return x == y
+
     a, b = flatten(old), flatten(new)
     return {
         key: (a.get(key), b.get(key))
         for key in a | b
-        if a.get(key) != b.get(key) and (within is None or key.split(".")[0] in within)
+        if not same(a.get(key), b.get(key)) and (within is None or key.split(".")[0] in within)
     }
 
 

@@ -10,7 +10,8 @@ from snfrun.cli.streams import prepare_streams
 from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.errors import InputError, unknown_name
 
-COMMANDS = ("train", "measure", "report")
+JOB_COMMANDS = ("train", "measure")  # these take overrides
+COMMANDS = (*JOB_COMMANDS, "report")
 
 HELP = """\
 snfrun: free energies of lattice field theories from stochastic normalizing flows
@@ -25,6 +26,7 @@ Examples
   snfrun measure run=outputs/... lattice.ns=64 measure.n_meas=1e6
   snfrun train -m +experiment=phi4_16x8 n_ab=6,12,24 n_sb=0,6,12,24
   snfrun train resume=outputs/...
+  snfrun train my-settings.yaml note='first try'
 
 Config groups
 {groups}
@@ -35,22 +37,25 @@ Options of train and measure
   --config-dir DIR   also look for experiment/NAME.yaml there (./conf is always searched)
   --plugin FILE      load your own prior, coupling, update or protocol
   --shard I/N        run only jobs I, I+N, ... of a sweep
-  --hydra-help       Hydra's other flags
+  --hydra-help       the other flags, such as shell completion
 
 Exit status: 0 done, 2 bad input, anything else a failed or interrupted run."""
 
 
 def _dispatch(arguments: Sequence[str]) -> int:
     command, *rest = arguments or ["--help"]
-    if command in ("-h", "--help", "help") or (
-        command in COMMANDS[:2] and {"-h", "--help"} & {*rest}
-    ):
+    asks_for_help = command in JOB_COMMANDS and ("-h" in rest or "--help" in rest)
+    if command in ("-h", "--help", "help") or asks_for_help:
         groups = (f"  {group + '=':<12}{', '.join(built_in_options(group))}" for group in GROUPS)
         print(HELP.format(groups="\n".join(groups)))
         return 0
     if "--version" in arguments:
         print(f"snfrun {snfrun.__version__}")
         return 0
+    if "-sc" in arguments or "--shell-completion" in arguments:
+        from snfrun.cli.completion import complete
+
+        return complete(arguments, COMMANDS, JOB_COMMANDS)
     if command not in COMMANDS:
         raise unknown_name("subcommand", command, COMMANDS)
     if command == "report":

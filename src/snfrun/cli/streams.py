@@ -1,6 +1,7 @@
 """Standard output and error, set up so that neither can stop a run."""
 
 import contextlib
+import errno
 import io
 import logging
 import os
@@ -9,13 +10,15 @@ import sys
 from typing import Any, TextIO
 
 
-class _Pipe(io.FileIO):
-    """Its reader may leave early, as `head` does. The rest of the output is then dropped."""
+class _Outlet(io.FileIO):
+    """A pipe's reader may leave, as `head` does, and a terminal may close. The rest is dropped."""
 
     def write(self, data: Any) -> int:
         try:
             return super().write(data)
-        except BrokenPipeError:
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EIO, errno.ECONNRESET):
+                raise
             return len(data)
 
 
@@ -23,9 +26,9 @@ def _forgiving(stream: TextIO) -> TextIO:
     if not isinstance(stream, io.TextIOWrapper):
         return stream
     with contextlib.suppress(io.UnsupportedOperation):  # a stream in memory has no number
-        if stat.S_ISFIFO(os.fstat(stream.fileno()).st_mode):
-            pipe = io.BufferedWriter(_Pipe(stream.fileno(), "w", closefd=False))
-            stream = io.TextIOWrapper(pipe, stream.encoding, line_buffering=True)
+        if not stat.S_ISREG(os.fstat(stream.fileno()).st_mode):
+            outlet = io.BufferedWriter(_Outlet(stream.fileno(), "w", closefd=False))
+            stream = io.TextIOWrapper(outlet, stream.encoding, line_buffering=True)
     stream.reconfigure(errors="backslashreplace")  # for a terminal that lacks a symbol
     return stream
 

@@ -2,14 +2,17 @@
 
 import logging
 import signal
-from dataclasses import dataclass, field
 
 import yaml
+from hydra._internal.callbacks import Callbacks
+from hydra.core import utils as hydra_utils
 from hydra.core.hydra_config import HydraConfig
-from omegaconf import DictConfig
+from hydra.types import HydraContext, RunMode
+from omegaconf import DictConfig, read_write
 
-from snfrun.cli.streams import prepare_streams
 from snfrun.config import plugins
+from snfrun.config.compose import hydra_state, plain_loader
+from snfrun.config.plan import PlannedJob
 from snfrun.errors import InputError, RunError
 from snfrun.host import ranks, signals
 from snfrun.notation import shown
@@ -20,10 +23,6 @@ from snfrun.summary import summary
 log = logging.getLogger(__name__)
 
 FAILED, REFUSED, TARGET_MISSED = 1, 2, 3
-
-
-class JobError(RuntimeError):
-    """Carries an exit status through a launcher. The job has already said what went wrong."""
 
 
 def run_job(job: Job) -> int:
@@ -55,28 +54,35 @@ def run_job(job: Job) -> int:
     return 0 if results.diagnostics.get("target_reached", True) else TARGET_MISSED
 
 
-@dataclass
-class Task:
-    """What Hydra calls. It holds the jobs as they were checked, so that editing a YAML file
-    cannot change one that waits in a queue."""
+def run_in_hydra(planned: PlannedJob, job_id: str | None = None) -> int:
+    """As `run_job`, with Hydra's record in the folder, and its callbacks, logging and variables."""
+    job = planned.job
+    if ranks.join().rank > 0 or "${" in str(job.folder):  # Hydra would interpolate that name
+        return run_job(job)
 
-    jobs: list[Job]
-    local: bool
-    statuses: list[int] = field(default_factory=list)
-
-    def __call__(self, _: DictConfig) -> None:
-        if not self.local:
-            prepare_streams()
-        job = self.jobs[HydraConfig.get().job.num if len(self.jobs) > 1 else 0]
+    def task(_: DictConfig) -> int | signals.InterruptedRunError:
         if (record := job.folder / ".hydra/config.yaml").exists():  # Hydra's lacks what run= adds
-            record.write_text(yaml.safe_dump(job.config.as_dict(), sort_keys=False))
+            text = yaml.safe_dump(job.config.as_dict(), sort_keys=False, allow_unicode=True)
+            record.write_text(text, encoding="utf-8")
         try:
-            status = run_job(job)
+            return run_job(job)
         except signals.InterruptedRunError as stop:
-            if not self.local:
-                signals.requeue_if_warned(stop)
-            # Only SystemExit gets past Hydra to end a sweep, and leaves submitit with no result.
-            raise SystemExit(128 + stop.number) from None
-        self.statuses.append(status)
-        if status and not self.local:
-            raise JobError(status, f"the job in {job.folder} ended with status {status}")
+            return stop  # Hydra would print it as a failure
+
+    plugins.load(job.plugins)
+    with hydra_state():
+        composed = planned.composed.unpack()
+        if job_id:
+            with read_write(composed.hydra):
+                composed.hydra.job.id = job_id
+        HydraConfig.instance().set_config(composed)
+        callbacks, single = Callbacks(composed), composed.hydra.mode == RunMode.RUN
+        if single:
+            callbacks.on_run_start(config=composed, config_name=planned.primary)
+        context = HydraContext(plain_loader(), callbacks)
+        returned = hydra_utils.run_job(task, composed, "hydra.run.dir", None, context)
+        if single:
+            callbacks.on_run_end(config=composed, config_name=planned.primary, job_return=returned)
+    if isinstance(returned.return_value, signals.InterruptedRunError):
+        raise returned.return_value
+    return returned.return_value

@@ -1,124 +1,167 @@
-"""Composing one job's config with Hydra, on top of snfrun's defaults or of a stored run."""
+"""Composing one job's config with Hydra, and leaving no trace in Hydra's global state."""
 
-import hashlib
+import contextlib
+import pickle
 import secrets
-from collections.abc import Sequence
-from pathlib import Path
+import zlib
+from collections.abc import Iterator, Sequence
 from typing import Any
 
-import hydra
-from hydra.core.config_store import ConfigStore
-from hydra.core.global_hydra import GlobalHydra
+from hydra import version
+from hydra._internal.config_loader_impl import ConfigLoaderImpl
+from hydra._internal.sources_registry import SourcesRegistry
+from hydra._internal.utils import create_config_search_path
+from hydra.core.config_search_path import SearchPathQuery
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.singleton import Singleton
+from hydra.core.utils import JobRuntime, setup_globals
 from hydra.errors import HydraException, MissingConfigException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
+from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
-from snfrun import registry
-from snfrun.config import values, yaml_files
-from snfrun.config.groups import BUILT_IN, SECTIONS
-from snfrun.config.overrides import literal
-from snfrun.config.sources import PRIMARY
+from snfrun.config import values
+from snfrun.config.contents import NEEDED
+from snfrun.config.overrides import with_extents
+from snfrun.config.sources import LIBRARY, Library, YamlSource
 from snfrun.errors import InputError, unknown_name
-from snfrun.settings import Config
+from snfrun.settings import Config, flatten
 
 HYDRA_ERRORS = (HydraException, OmegaConfBaseException, ValueError, AssertionError, RecursionError)
+_SINGLETONS = (HydraConfig, JobRuntime, version.VersionBase)
 
 
-def register_resolvers() -> None:
-    """`${by_coupling:{mlp:5},1}` is 5 for an MLP and else 1; `${unique:}` names this launch."""
-    token = secrets.token_hex(3)
+def _by_coupling(special: Any, default: Any, *, _root_: DictConfig) -> Any:
+    return special.get(str(OmegaConf.select(_root_, "coupling.name")), default)
 
-    def by_coupling(special: Any, default: Any, *, _root_: DictConfig) -> Any:
-        return special.get(str(OmegaConf.select(_root_, "coupling.name")), default)
 
-    OmegaConf.register_new_resolver("by_coupling", by_coupling, replace=True)
-    OmegaConf.register_new_resolver("unique", lambda: token, replace=True)
+@contextlib.contextmanager
+def hydra_state() -> Iterator[None]:
+    """Hydra's globals as snfrun needs them. A caller's own come back afterwards.
+
+    `${by_coupling:{mlp:5},1}` is 5 for an MLP and else 1; `${unique:}` names this launch.
+    """
+    theirs = {kind: Singleton._instances.pop(kind, None) for kind in _SINGLETONS}
+    resolvers, token = dict(BaseContainer._resolvers), secrets.token_hex(3)
+    try:
+        version.setbase("1.3")
+        setup_globals()
+        JobRuntime().set("name", "snfrun")
+        OmegaConf.register_new_resolver("by_coupling", _by_coupling, replace=True)
+        OmegaConf.register_new_resolver("unique", lambda: token, replace=True)
+        yield
+    finally:
+        BaseContainer._resolvers = resolvers
+        for kind, instance in theirs.items():
+            Singleton._instances.pop(kind, None)
+            if instance is not None:
+                Singleton._instances[kind] = instance
+
+
+def _first_cause(error: BaseException) -> BaseException:
+    while error.__cause__ is not None and not isinstance(error, InputError):
+        error = error.__cause__
+    return error
 
 
 def explain(error: BaseException) -> InputError:
     """One line, from whatever Hydra or OmegaConf raised."""
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, InputError):
-            return cause
-        error, cause = cause, cause.__cause__
-    if isinstance(error, MissingConfigException) and "/" in (error.missing_cfg_file or ""):
-        group, _, name = str(error.missing_cfg_file).rpartition("/")
-        options = GlobalHydra.instance().config_loader().get_group_options(group)
-        if options := [option for option in options if not option.startswith("_")]:
-            return unknown_name(group, name, options)
-    lines = [line.strip() for line in str(error).split("\n\n")[0].splitlines()]
+    cause = _first_cause(error)
+    if isinstance(cause, InputError):
+        return cause
+    lines = [line.strip() for line in str(cause).split("\n\n")[0].splitlines()]
     return InputError(" ".join(line for line in lines if not line.startswith("object_type")))
 
 
-def compose(primary: str, overrides: Sequence[str], number: int = 0) -> DictConfig:
-    """With Hydra's own node, so that `${hydra:…}` and folder patterns resolve as in a job."""
-    try:
-        composed = hydra.compose(primary, list(overrides), return_hydra_config=True)
+def plain_loader() -> ConfigLoaderImpl:
+    """One that knows only Hydra's own configs, for jobs that are composed already."""
+    return ConfigLoaderImpl(create_config_search_path(None))
+
+
+class Composer:
+    """Made by `composing`."""
+
+    def __init__(self, library: Library) -> None:
+        search_path = create_config_search_path(None)
+        SourcesRegistry.instance().register(YamlSource)
+        for folder in library.folders:
+            address = f"{YamlSource.scheme()}://{folder}"
+            search_path.prepend("snfrun", address, SearchPathQuery(provider="schema"))
+        self.library, self.loader = library, ConfigLoaderImpl(search_path)
+        self._first: DictConfig | None = None
+
+    def compose(self, primary: str, overrides: Sequence[str], number: int | None = 0) -> DictConfig:
+        """With Hydra's own node, so that `${hydra:…}` and folder patterns resolve as in a job.
+
+        `number` is the job's, or None for a sweep as a whole, which may leave choices open.
+        """
+        mode = RunMode.MULTIRUN if number is None else RunMode.RUN
+        composed = self.loader.load_configuration(primary, with_extents(overrides), mode)
         with read_write(composed.hydra), open_dict(composed.hydra):
-            composed.hydra.job.num = number
+            composed.hydra.job.num = composed.hydra.job.id = number or 0
+        if self._first is None:
+            self._first = composed
+        OmegaConf.copy_cache(self._first, composed)  # so that ${now:…} is the same in all
         HydraConfig.instance().set_config(composed)
-    except HYDRA_ERRORS as error:
-        raise explain(error) from None
-    return composed
+        return composed
+
+    def explain(self, error: BaseException) -> InputError:
+        cause = _first_cause(error)
+        if isinstance(cause, MissingConfigException) and "/" in (cause.missing_cfg_file or ""):
+            group, _, name = str(cause.missing_cfg_file).rpartition("/")
+            options = self.loader.get_group_options(group)
+            if options := [option for option in options if not option.startswith("_")]:
+                return unknown_name(group, name, options)
+        return explain(cause)
+
+
+@contextlib.contextmanager
+def composing(library: Library) -> Iterator[Composer]:
+    """Whatever Hydra or OmegaConf raises inside comes out as an `InputError`."""
+    token = LIBRARY.set(library)
+    try:
+        with hydra_state():
+            composer = Composer(library)
+            try:
+                yield composer
+            except HYDRA_ERRORS as error:
+                raise composer.explain(error) from None
+    finally:
+        LIBRARY.reset(token)
 
 
 def select(composed: DictConfig, key: str) -> Any:
-    try:
-        value = OmegaConf.select(composed, key, throw_on_missing=True)
-        if OmegaConf.is_config(value):
-            return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
-    except HYDRA_ERRORS as error:
-        raise explain(error) from None
+    value = OmegaConf.select(composed, key, throw_on_missing=True)
+    if OmegaConf.is_config(value):
+        return OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
     return value
 
 
+def check_complete(composed: DictConfig) -> None:
+    tree: Any = OmegaConf.to_container(composed)
+    needed = [key for key, value in flatten(tree).items() if value == NEEDED]
+    if values.SIZE in needed:  # it was copied to the extents, and they are what counts
+        needed.remove(values.SIZE)
+        if set(needed) >= set(values.EXTENTS):
+            needed = [values.SIZE]
+    if needed:
+        raise InputError(f"{needed[0]} is ???, so it needs a value: give {needed[0]}=VALUE.")
+
+
 def typed(composed: DictConfig) -> Config:
-    keys = (key for key in composed if key not in ("hydra", "resume"))
-    try:
-        tree = {key: composed[key] for key in keys}
-        for key, value in tree.items():
-            if OmegaConf.is_config(value):
-                tree[key] = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
-    except HYDRA_ERRORS as error:
-        raise explain(error) from None
-    return values.parse(tree)  # type: ignore[arg-type]
+    tree = {str(key): composed[key] for key in composed if key not in ("hydra", "resume")}
+    for key, value in tree.items():
+        if OmegaConf.is_config(value):
+            tree[key] = OmegaConf.to_container(value, resolve=True, throw_on_missing=True)
+    return values.parse(tree)
 
 
-def _escaped(tree: Any) -> Any:
-    """What a file holds is data: it must not run a resolver."""
-    if isinstance(tree, dict):
-        return {key: _escaped(value) for key, value in tree.items() if key != "defaults"}
-    if isinstance(tree, list):
-        return [_escaped(value) for value in tree]
-    return literal(tree) if isinstance(tree, str) else tree
+class Snapshot:
+    """A composed config, packed small: a sweep keeps one for each of up to 10⁴ jobs."""
 
+    def __init__(self, composed: DictConfig) -> None:
+        self._packed = zlib.compress(pickle.dumps(composed), 1)
 
-def stored_primary(stored: dict[str, Any], origin: Path) -> str:
-    """Register a stored config as a primary one, so that overrides compose on top of it.
-
-    Keys that it lacks, being from an earlier release, take today's defaults.
-    """
-    stored, store = _escaped(stored), ConfigStore.instance()
-    name = "_stored_" + hashlib.sha256(repr(stored).encode()).hexdigest()[:12]
-    base = yaml_files.read(BUILT_IN / f"{PRIMARY}.yaml")[0]
-    stored.pop("hydra", None)
-    try:
-        for kind in registry.KINDS:
-            if stored[kind]["name"] not in registry.components(kind):
-                raise InputError(
-                    f"{origin} uses the {kind} {stored[kind]['name']!r}: load it with --plugin."
-                )
-        for group in SECTIONS:
-            store.store(name, stored.pop(group), group=group)
-        base["defaults"] = [
-            {group: name}
-            if isinstance(entry, dict) and (group := next(iter(entry))) in SECTIONS
-            else entry
-            for entry in base["defaults"]
-        ]
-        store.store(name, OmegaConf.merge(base, stored))
-    except (KeyError, TypeError, OmegaConfBaseException) as error:
-        raise InputError(f"{origin} does not hold a config of snfrun: {error!r}") from None
-    return name
+    def unpack(self) -> DictConfig:
+        return pickle.loads(zlib.decompress(self._packed))

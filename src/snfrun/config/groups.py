@@ -1,9 +1,13 @@
 """The config groups, and snfrun's own options for them. It imports nothing slow, for --help."""
 
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
+from snfrun.errors import InputError
 from snfrun.registry import KINDS
 
+PRIMARY = "config"
 SUFFIXES = (".yaml", ".yml")
 SECTIONS = (*KINDS, "train")  # each fills the section of its name
 GLOBAL_GROUPS = ("experiment", "sweep")  # each may set any key
@@ -16,3 +20,23 @@ BUILT_IN = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.paren
 
 def built_in_options(group: str) -> list[str]:
     return sorted(path.stem for path in (BUILT_IN / group).glob("[!_]*.yaml"))
+
+
+def search_folders(config_dirs: Sequence[str]) -> list[Path]:
+    """`--config-dir`, then ./conf, then snfrun's own files."""
+    folders = [Path(folder).expanduser().resolve() for folder in config_dirs]
+    for folder in folders:
+        if not folder.is_dir():
+            raise InputError(f"--config-dir {folder} is not a folder.")
+    if Path("conf").is_dir():
+        folders.append(Path("conf").resolve())
+    return list(dict.fromkeys([*folders, BUILT_IN]))
+
+
+def yaml_file(folder: Path, name: str) -> Path | None:
+    """`name` may leave out the suffix, or have the other one."""
+    stem = name.removesuffix(".yaml").removesuffix(".yml")
+    found = [path for suffix in SUFFIXES if os.path.isfile(path := folder / (stem + suffix))]
+    if len(found) > 1:
+        raise InputError(f"both {found[0]} and {found[1]} exist; remove one.")
+    return found[0] if found else None

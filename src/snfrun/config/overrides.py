@@ -1,22 +1,25 @@
 """Command-line overrides, rewritten into the form in which Hydra does what was meant."""
 
-import itertools
 import os
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-from hydra.core.override_parser.types import Override, Quote, QuotedString
-from hydra.errors import HydraException
+from hydra.core.override_parser.types import Quote, QuotedString
 
 from snfrun import registry
+from snfrun.config import values
+from snfrun.config.advice import not_a_section, unknown_key
 from snfrun.config.groups import GROUPS
-from snfrun.config.values import COMMA_ADVICE, fixed_keys, parameters, unknown_key
 from snfrun.errors import InputError
 from snfrun.storage.files import CHECKPOINT
 
 RUN_KEYS = ("run", "resume")
 FOLDER_KEYS = ("hydra.run.dir", "hydra.sweep.dir")
+
+
+def key_of(override: str) -> str:
+    return override.partition("=")[0].lstrip("+")
 
 
 def literal(text: str) -> str:
@@ -28,13 +31,13 @@ def quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _unquoted(text: str) -> str:
+def unquoted(text: str) -> str:
     return text[1:-1] if re.fullmatch(r"'[^']*'|\"[^\"]*\"", text) else text
 
 
 def _run_folder(text: str) -> Path | None:
     """The run folder that a path names, or in which it lies."""
-    for path in (Path(os.path.expanduser(form)) for form in (text, _unquoted(text)) if form):
+    for path in (Path(os.path.expanduser(form)) for form in (text, unquoted(text)) if form):
         if os.path.exists(path):
             path = path.resolve()
             folder = path if path.is_dir() else path.parent
@@ -53,54 +56,34 @@ def run_folders(key: str, text: str) -> list[Path]:
     raise InputError(f"{key}={text}: there is no such file or folder.")
 
 
-def _component_keys() -> list[str]:
-    return [
-        f"{kind}.{option}"
-        for kind in registry.KINDS
-        for component in registry.components(kind).values()
-        for option in parameters(component)
-    ]
-
-
 def normalise(argument: str) -> str:
     """`+` and `++` change nothing: a key is either real or refused."""
-    written, equals, value = argument.partition("=")
-    key = written.lstrip("+")
+    key, (_, equals, value) = key_of(argument), argument.partition("=")
     if key in FOLDER_KEYS and value:
-        return f"{key}={quoted(os.path.expanduser(_unquoted(value)))}"
+        return f"{key}={quoted(os.path.expanduser(unquoted(value)))}"
     if re.match(r"~?hydra[./]", key):
         return argument
+    if key == "note" and equals:
+        text = os.fsencode(value).decode(errors="replace")  # a shell can pass any bytes
+        return f"note={quoted(literal(text))}"
     if not equals or not value or key.startswith("~"):
         raise InputError(f"{argument!r} is not of the form key=value, with no spaces around the =.")
     if key in RUN_KEYS and value != "null":
         return f"{key}={','.join(quoted(literal(str(path))) for path in run_folders(key, value))}"
     if key in GROUPS:
         return f"{key}={re.sub(r'[.]ya?ml(?=,|$)', '', value)}"
+    if key in values.sections() and "{" not in value:
+        raise not_a_section(key, value, values.sections()[key])
     if key.partition(".")[0] in registry.KINDS:  # checked once the component is known
         return f"++{key}={value}"
-    if key not in fixed_keys():
-        raise unknown_key(key, [*fixed_keys(), *GROUPS, *_component_keys()])
-    return f"{key}={value}"
+    if key == values.SIZE:  # it has no default to replace
+        return f"++{key}={value}"
+    if key in values.fixed_keys():
+        return f"{key}={value}"
+    raise unknown_key(key, [*values.fixed_keys(), *GROUPS, *dict(values.component_keys())])
 
 
-def parse(parser: OverridesParser, argument: str) -> Override:
-    try:
-        return parser.parse_overrides([argument])[0]
-    except HydraException as error:
-        cause = str(error).splitlines()[0]
-        raise InputError(f"cannot read the override {argument.lstrip('+')!r}: {cause}") from None
-
-
-def refuse_sweep(override: Override) -> InputError:
-    return InputError(
-        f"{str(override.input_line).lstrip('+')} holds several values. {COMMA_ADVICE}"
-    )
-
-
-def check_size(axes: list[Override], limit: int) -> None:
-    jobs = 1
-    for axis in {axis.get_key_element(): axis for axis in axes}.values():
-        if axis.is_discrete_sweep():
-            jobs *= len(list(itertools.islice(axis.sweep_string_iterator(), limit + 1)))
-    if not 0 < jobs <= limit:
-        raise InputError(f"a sweep must have from 1 to {limit} jobs.")
+def with_extents(overrides: Sequence[str]) -> list[str]:
+    """`lattice.size` sets both extents, ahead of any override that sets one of them."""
+    sizes = [word.partition("=")[2] for word in overrides if key_of(word) == values.SIZE]
+    return [*(f"{key}={size}" for size in sizes for key in values.EXTENTS), *overrides]

@@ -1,42 +1,38 @@
-"""Expanding a command line into its jobs, and checking every one before the first starts."""
+"""Expanding a command line into its jobs. Each call stands alone, and changes nothing on disk."""
 
-import hashlib
+import contextlib
+import logging
 import os
-import re
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import hydra
-from hydra._internal.core_plugins.basic_sweeper import BasicSweeper
-from hydra.core.global_hydra import GlobalHydra
-from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.types import RunMode
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
-from snfrun.config import overrides, values
-from snfrun.config.compose import HYDRA_ERRORS, compose, explain, select, stored_primary, typed
+from snfrun.config import cards, checks, plugins, sweeps
+from snfrun.config.compose import Composer, Snapshot, check_complete, composing, select, typed
+from snfrun.config.groups import search_folders
+from snfrun.config.overrides import RUN_KEYS, key_of, literal, run_folders
+from snfrun.config.sources import Library
+from snfrun.config.sweeps import Axes, Grid
 from snfrun.errors import InputError
-from snfrun.runs.find import find_flow
 from snfrun.runs.job import Job
-from snfrun.runs.start import starting_point
-from snfrun.settings import EXECUTION_KEYS, TrainConfig
-from snfrun.storage import lock
+from snfrun.settings import EXECUTION_KEYS
 from snfrun.storage.checkpoint import load_checkpoint
-from snfrun.storage.files import CHECKPOINT, check_writable
-from snfrun.vetting import capacity, trial
+from snfrun.storage.files import CHECKPOINT
 
-MAX_JOBS = 10_000
-MAX_NAME = 150
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
 class Request:
     command: str
-    overrides: Sequence[str]
-    primary: str
+    overrides: Sequence[str]  # and paths of YAML files
+    config_name: str | None = None
+    config_dirs: Sequence[str] = ()
     multirun: bool = False
     plugins: tuple[str, ...] = ()
     shard: tuple[int, int] | None = None
@@ -47,173 +43,186 @@ class PlannedJob(NamedTuple):
     job: Job
     primary: str
     overrides: list[str]
+    composed: Snapshot
+
+
+class Sweep(NamedTuple):
+    folder: Path
+    master: Snapshot
+    local: bool  # whether the jobs run in this process
 
 
 class Plan(NamedTuple):
     jobs: list[PlannedJob]
-    overrides: list[str]
-    sweep_folder: Path | None
-    local: bool  # whether the jobs run in this process
-
-
-def _key(override: str) -> str:
-    return override.partition("=")[0].lstrip("+")
-
-
-def _job_name(job: Sequence[str], swept: set[str]) -> str:
-    """Its overrides, less those that may change when a run is resumed."""
-    words = []
-    for override in job:
-        key, value = _key(override), override.partition("=")[2]
-        if key in swept or not (key in (*EXECUTION_KEYS, "train.steps") or key.startswith("hydra")):
-            if key in overrides.RUN_KEYS:
-                value = f"{Path(value[1:-1]).name}-{hashlib.sha256(value.encode()).hexdigest()[:4]}"
-            words.append(f"{key}={value}")
-    name = re.sub(r"[^\w=,.+-]+", "_", ",".join(sorted(words)), flags=re.ASCII) or "defaults"
-    if len(name) > MAX_NAME:
-        return f"{name[:MAX_NAME]}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
-    return name
+    sweep: Sweep | None = None
 
 
 def _absolute(folder: object) -> Path:
     return Path(os.path.abspath(os.path.expanduser(str(folder))))
 
 
-def _with_flow(job: Job, given: Sequence[str]) -> Job:
-    """`measure` without run= takes the newest finished run of its flow."""
-    if job.command != "measure" or job.config.run or not job.config.n_ab:
-        return job
-    asked = {key for key in map(_key, given) if key.partition(".")[0] == "train"}
-    if (job.folder / CHECKPOINT).exists():
-        stored = load_checkpoint(job.folder).config
-        run = stored.get("run")
-    else:
-        run, stored = find_flow(job.config, asked)
-    taken = {k: v for k, v in stored["train"].items() if not asked & {"train", f"train.{k}"}}
-    train = values.convert("train", job.config.as_dict()["train"] | taken, TrainConfig)
-    return replace(job, config=replace(job.config, run=run and str(run), train=train))
+def _snapshot(composed: DictConfig, folder: Path, root: Path | None) -> Snapshot:
+    """With the folders as they were settled, in the place of their patterns."""
+    with read_write(composed.hydra), open_dict(composed.hydra):
+        composed.hydra.mode = RunMode.MULTIRUN if root else RunMode.RUN
+        composed.hydra.run.dir = literal(str(folder))
+        if root:
+            composed.hydra.sweep.dir = literal(str(root))
+            composed.hydra.sweep.subdir = literal(os.path.relpath(folder, root))
+    return Snapshot(composed)
 
 
-def _plan_job(
-    request: Request, given: list[str], composed: DictConfig, folder: Path | None = None
-) -> PlannedJob:
-    """`folder` is the job's own in a sweep, unless the config names another."""
-    command, primary = request.command, request.primary
-    run, resume = (select(composed, key) for key in overrides.RUN_KEYS)
-    if run and resume:
-        raise InputError(
-            "give run= to start from a run's flow, or resume= to continue it; not both."
-        )
-    if run or resume:
-        origin = overrides.run_folders("run" if run else "resume", str(run or resume))[0]
-        checkpoint = load_checkpoint(origin)
-        stored = checkpoint.config
-        if run:  # a new run, perhaps on another machine
-            stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
-        primary = stored_primary(stored, origin / CHECKPOINT)
-        composed = compose(primary, given, composed.hydra.job.num)
-    config = typed(composed)
-    if resume:
-        if any(_key(override) == "hydra.run.dir" for override in given):
-            raise InputError("resume= continues in the run's own folder: leave out hydra.run.dir=.")
-        command, folder = checkpoint.command, origin
-    elif folder is None:
-        folder = _absolute(select(composed, "hydra.run.dir"))
-    elif (pattern := select(composed, "hydra.sweep.subdir")) != "auto":
-        folder = _absolute(folder.parent / str(pattern))
-    if run:
-        config = replace(config, run=str(origin))
-    return PlannedJob(Job(command, config, folder, request.plugins), primary, given)
+def _is_local(master: DictConfig) -> bool:
+    return str(master.hydra.launcher._target_).endswith(".BasicLauncher")
 
 
-def _check(planned: PlannedJob, local: bool, mine: bool) -> PlannedJob:
-    job = planned.job
-    if local:  # a cluster's nodes may have what this machine lacks
-        with trial.blaming(trial.users_components(job.config)):
-            capacity.check_machine(job.command, job.config)
-    trial.check_flow(job.config)
-    if mine:
-        check_writable(job.folder, "hydra.run.dir= or, for a sweep, hydra.sweep.dir=")
-        lock.check_free(job.folder)
-        job = _with_flow(job, planned.overrides)
-        starting_point(job)
-    return planned._replace(job=job)
-
-
-def _is_local(master: DictConfig, multirun: bool) -> bool:
-    launcher, sweeper = (str(master.hydra[part]._target_) for part in ("launcher", "sweeper"))
-    if not sweeper.endswith(".BasicSweeper"):
-        raise InputError("only hydra/sweeper=basic is supported: all jobs must be known up front.")
-    local = launcher.endswith(".BasicLauncher")
-    if not local and not multirun:
-        raise InputError("a hydra/launcher is used only with -m; add it, even for a single job.")
-    if launcher.endswith(".SlurmLauncher") and not shutil.which("sbatch"):
-        raise InputError("the SLURM launcher needs sbatch, which is not on PATH here.")
-    return local
-
-
-def _check_mode(request: Request, given: list[str], multirun: bool, local: bool) -> None:
+def _check_single(request: Request, master: DictConfig, given: Axes, in_file: Axes) -> None:
     """Refuse what Hydra would pass over in silence."""
-    used, unused = overrides.FOLDER_KEYS[:: -1 if multirun else 1]
-    if unused in map(_key, given):
-        raise InputError(
-            f"{unused} does nothing {'in' if multirun else 'outside'} a sweep (-m): use {used}."
-        )
-    if request.shard and not (multirun and local):
-        raise InputError("--shard picks jobs of a sweep to run here: it needs -m, and no launcher.")
-    if request.ranks > 1 and not local:
+    if not _is_local(master):
+        raise InputError("a hydra/launcher is used only with -m; add it, even for a single job.")
+    if "hydra.sweep.dir" in given:
+        raise InputError("hydra.sweep.dir does nothing outside a sweep (-m): use hydra.run.dir.")
+    if request.shard:
+        raise InputError("--shard picks jobs of a sweep: add -m.")
+    for axis in given.values():
+        if axis.is_sweep:
+            raise sweeps.several_values(axis)
+    if in_file:
+        raise InputError(f"hydra.sweeper.params sweeps over {', '.join(in_file)}: add -m.")
+
+
+def _check_sweep(request: Request, masters: list[DictConfig], given: Axes) -> None:
+    launcher, *others = (OmegaConf.to_container(master.hydra.launcher) for master in masters)
+    if any(other != launcher for other in others):
+        raise InputError("the files of this sweep differ in hydra.launcher: run one at a time.")
+    if "hydra.run.dir" in given:
+        raise InputError("hydra.run.dir does nothing in a sweep (-m): use hydra.sweep.dir.")
+    if _is_local(masters[0]):
+        return
+    if request.shard:
+        raise InputError("--shard picks jobs of a sweep to run here: leave out the launcher.")
+    if request.ranks > 1:
         raise InputError("start a hydra/launcher from one process, not under srun or torchrun.")
+    if masters[0].hydra.launcher._target_.endswith(".SlurmLauncher") and not shutil.which("sbatch"):
+        raise InputError("the SLURM launcher needs sbatch, which is not on PATH here.")
 
 
-def _expand(request: Request) -> Plan:
-    parser = OverridesParser.create(GlobalHydra.instance().config_loader())
-    # As in Hydra, the last of two overrides of a key wins.
-    given = list({_key(o): o for o in map(overrides.normalise, request.overrides)}.values())
-    parsed = [overrides.parse(parser, override) for override in given]
-    master = compose(
-        request.primary, [o.input_line or "" for o in parsed if not o.is_sweep_override()]
+@dataclass
+class Planner:
+    """Made by `planning`."""
+
+    request: Request
+    composer: Composer
+    primary: str
+    given: Axes
+
+    def _job(
+        self, overrides: list[str], composed: DictConfig, in_sweep: Path | None = None
+    ) -> PlannedJob:
+        """`in_sweep` is the job's folder in a sweep, unless the config names another."""
+        command, primary = self.request.command, self.primary
+        check_complete(composed)
+        run, resume = (select(composed, key) for key in RUN_KEYS)
+        if run and resume:
+            raise InputError(
+                "give run= to start from a run's flow, or resume= to continue it; not both."
+            )
+        if run or resume:
+            origin = run_folders("run" if run else "resume", str(run or resume))[0]
+            checkpoint = load_checkpoint(origin)
+            stored = checkpoint.config
+            if run:  # a new run, perhaps on another machine
+                stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
+            primary = self.composer.library.add_stored(stored, origin / CHECKPOINT)
+            composed = self.composer.compose(primary, overrides, composed.hydra.job.num)
+        config = typed(composed)
+        if run:
+            config = replace(config, run=str(origin))
+        if resume:
+            if "hydra.run.dir" in self.given:
+                raise InputError(
+                    "resume= continues in the run's own folder: leave out hydra.run.dir=."
+                )
+            command, folder = checkpoint.command, origin
+        elif in_sweep is None:
+            folder = _absolute(select(composed, "hydra.run.dir"))
+        elif (pattern := select(composed, "hydra.sweep.subdir")) != "auto":
+            folder = _absolute(in_sweep.parent / str(pattern))
+        else:
+            folder = in_sweep
+        job = Job(command, config, folder, self.request.plugins)
+        root = in_sweep.parent if in_sweep else None
+        return PlannedJob(job, primary, overrides, _snapshot(composed, folder, root))
+
+    def _job_at(self, grid: Grid, overrides: list[str], number: int, root: Path) -> PlannedJob:
+        composed = self.composer.compose(self.primary, overrides, number)
+        return self._job(overrides, composed, root / grid.folder_name(overrides))
+
+    def _sweep_jobs(self, grids: list[Grid], root: Path) -> list[PlannedJob]:
+        jobs: list[PlannedJob] = []
+        taken: dict[Path, tuple[Grid, Job]] = {}
+        for grid, point in sweeps.points(grids, self.given):
+            decimal, binary = [c.override for c in point], [c.in_binary for c in point]
+            planned = self._job_at(grid, decimal, len(jobs), root)
+            if binary != decimal and root.exists() and not planned.job.folder.exists():
+                with contextlib.suppress(InputError):  # rounding may take it out of range
+                    earlier = self._job_at(grid, binary, len(jobs), root)
+                    if (earlier.job.folder / CHECKPOINT).exists():
+                        planned = earlier
+            job = planned.job
+            if job.folder not in taken:
+                taken[job.folder] = grid, job
+                jobs.append(planned)
+            # A run that the grids of two files both need is made once.
+            elif taken[job.folder][0] is grid or taken[job.folder][1] != job:
+                raise InputError(f"two jobs of this sweep would share the folder {job.folder}.")
+        return jobs
+
+    def _sweep(self, base: DictConfig) -> Plan:
+        default_root = _absolute(select(base, "hydra.sweep.dir"))
+        grids = sweeps.grids(self.composer, self.primary, self.given, base)
+        masters = [grid.master for grid in grids]
+        _check_sweep(self.request, masters, self.given)
+        roots = {_absolute(select(master, "hydra.sweep.dir")) for master in masters}
+        if len(roots) > 1:
+            log.warning("The files differ in hydra.sweep.dir, so all jobs go in %s.", default_root)
+            roots = {default_root}
+        root = roots.pop()
+        jobs = self._sweep_jobs(grids, root)
+        return Plan(jobs, Sweep(root, _snapshot(masters[0], root, root), _is_local(masters[0])))
+
+    def expand(self) -> Plan:
+        """Every job with a valid config. The machine and the folders are not looked at."""
+        overrides = sweeps.fixed(self.given)
+        base = self.composer.compose(self.primary, overrides, None)
+        if not str(base.hydra.sweeper._target_).endswith(".BasicSweeper"):
+            raise InputError("only hydra/sweeper=basic is supported: jobs must be known up front.")
+        if self.request.multirun or base.hydra.mode == RunMode.MULTIRUN:
+            return self._sweep(base)
+        in_file = sweeps.file_axes(self.composer, base, self.given)
+        _check_single(self.request, base, self.given, in_file)
+        return Plan([self._job(overrides, base)])
+
+
+@contextlib.contextmanager
+def planning(request: Request) -> Iterator[Planner]:
+    plugins.load(request.plugins)
+    budget_given = "train" in map(key_of, request.overrides)
+    library = Library(search_folders(request.config_dirs), budget_given)
+    primary, overrides = cards.take_files(
+        library, request.overrides, request.config_name, request.config_dirs
     )
-    multirun = request.multirun or master.hydra.mode == RunMode.MULTIRUN
-    local = _is_local(master, multirun)
-    _check_mode(request, given, multirun, local)
-    for override in parsed:
-        if override.is_sweep_override() and (not multirun or override.is_hydra_override()):
-            raise overrides.refuse_sweep(override)
-    if not multirun:
-        return Plan([_plan_job(request, given, master)], given, None, local)
-
-    grid = select(master, "hydra.sweeper.params") or {}
-    axes = [overrides.parse(parser, f"{key}={choices}") for key, choices in grid.items()]
-    axes += [override for override in parsed if not override.is_hydra_override()]
-    overrides.check_size(axes, MAX_JOBS)
-    jobs = BasicSweeper.split_arguments(axes, None)[0]
-    swept = {_key(a) for job in jobs for a, b in zip(job, jobs[0], strict=True) if a != b}
-    for_hydra = [str(o.input_line) for o in parsed if o.is_hydra_override()]
-    root = _absolute(select(master, "hydra.sweep.dir"))
-    planned = []
-    for number, job in enumerate(jobs):
-        composed = compose(request.primary, [*job, *for_hydra], number)
-        planned.append(
-            _plan_job(request, [*job, *for_hydra], composed, root / _job_name(job, swept))
-        )
-    return Plan(planned, given, root, local)
+    with composing(library) as composer:
+        yield Planner(request, composer, primary, sweeps.read_axes(composer, overrides))
 
 
-def plan(request: Request, check: bool = True) -> Plan:
-    """Without `check`, only the configs are validated, not the machine and the folders."""
-    with hydra.initialize(config_path=None, job_name="snfrun", version_base="1.3"):
-        try:
-            planned = _expand(request)
-        except HYDRA_ERRORS as error:
-            raise explain(error) from None
-    if not check:
-        return planned
-    folders = [entry.job.folder for entry in planned.jobs]
-    if len(set(folders)) < len(folders):
-        twice = next(folder for folder in folders if folders.count(folder) > 1)
-        raise InputError(f"two jobs of this sweep would share the folder {twice}.")
+def plan(request: Request) -> Plan:
+    """The jobs that this process is to run or submit, each checked."""
+    with planning(request) as planner:
+        jobs, sweep = planner.expand()
     index, count = request.shard or (0, 1)
-    jobs = [
-        _check(entry, planned.local, n % count == index) for n, entry in enumerate(planned.jobs)
-    ]
-    return planned._replace(jobs=jobs[index::count])
+    checks.check_configs([entry.job for entry in jobs], here=sweep is None or sweep.local)
+    jobs = jobs[index::count]
+    checks.check_folders([entry.job.folder for entry in jobs])
+    settled = [entry._replace(job=checks.with_start(entry.job, entry.overrides)) for entry in jobs]
+    return Plan(settled, sweep)

@@ -1,18 +1,12 @@
-"""Loading users' components, and making them selectable as config groups."""
+"""Loading users' components."""
 
 import importlib
 import importlib.util
-import inspect
 import sys
 from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from hydra.core.config_store import ConfigStore
-
-from snfrun import registry
-from snfrun.config.groups import built_in_options
-from snfrun.config.values import parameters
 from snfrun.errors import InputError
 
 ENTRY_POINTS = "snfrun.plugins"
@@ -34,7 +28,11 @@ def _import(plugin: str) -> None:
         spec = importlib.util.spec_from_file_location(name, plugin)
         assert spec is not None and spec.loader is not None
         sys.modules[name] = importlib.util.module_from_spec(spec)
-        spec.loader.exec_module(sys.modules[name])
+        try:
+            spec.loader.exec_module(sys.modules[name])
+        except BaseException:
+            del sys.modules[name]  # so that it is read again once it is mended
+            raise
 
 
 def load(plugins: Sequence[str]) -> None:
@@ -45,17 +43,3 @@ def load(plugins: Sequence[str]) -> None:
             _import(plugin)
         except Exception as error:
             raise InputError(f"cannot load the plugin {plugin}: {error!r}") from None
-    if modules:
-        _offer_to_hydra()
-
-
-def _offer_to_hydra() -> None:
-    for kind in registry.KINDS:
-        for name, component in registry.components(kind).items():
-            if name not in built_in_options(kind):
-                defaults = {
-                    option: default
-                    for option, (_, default) in parameters(component).items()
-                    if default is not inspect.Parameter.empty
-                }
-                ConfigStore.instance().store(name, {"name": name, **defaults}, group=kind)

@@ -1,70 +1,155 @@
-"""Where Hydra finds config files: a config source and a search path, both Hydra plugins."""
+"""Where Hydra finds configs: in folders, in single files, in stored runs and in plugins."""
 
-import logging
-from collections.abc import Sequence
+import contextvars
+import hashlib
+import inspect
+import os
+import re
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any
 
-from hydra.core.config_search_path import ConfigSearchPath
 from hydra.core.object_type import ObjectType
-from hydra.core.plugins import Plugins
 from hydra.plugins.config_source import ConfigResult, ConfigSource
-from hydra.plugins.search_path_plugin import SearchPathPlugin
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from snfrun.config import yaml_files
-from snfrun.config.groups import BUILT_IN, GLOBAL_GROUPS, SECTIONS, SUFFIXES
+from snfrun import registry
+from snfrun.config import contents, yaml_files
+from snfrun.config.contents import Tree
+from snfrun.config.groups import BUILT_IN, GLOBAL_GROUPS, PRIMARY, SECTIONS, SUFFIXES, yaml_file
+from snfrun.config.values import parameters
 from snfrun.errors import InputError
 
-log = logging.getLogger(__name__)
 
-PRIMARY = "config"
+@dataclass
+class Library:
+    """The configs that one command line can choose from."""
+
+    folders: list[Path]
+    budget_given: bool = False  # train=NAME replaces an experiment's own budget
+    cards: dict[str, Path] = field(default_factory=dict)  # files that were named by their path
+    stored: dict[str, Tree] = field(default_factory=dict)
+
+    def find(self, name: str) -> Path | None:
+        return next(filter(None, (yaml_file(folder, name) for folder in self.folders)), None)
+
+    def add_card(self, path: Path) -> str:
+        """Returns the name under which the file is an experiment."""
+        digest = hashlib.sha256(os.fsencode(path.resolve())).hexdigest()[:6]
+        name = f"{re.sub(r'[^A-Za-z0-9]+', '_', path.stem)}-file{digest}"
+        self.cards[name] = path.absolute()
+        return name
+
+    def add_stored(self, config: Tree, origin: Path) -> str:
+        """Returns the name of a primary config, so that overrides compose on top of a stored one.
+
+        Keys that it lacks, being from an earlier release, take today's defaults.
+        """
+        config = contents.as_data(config)
+        config.pop("hydra", None)
+        name = "_stored_" + hashlib.sha256(repr(config).encode()).hexdigest()[:12]
+        base = yaml_files.read(BUILT_IN / f"{PRIMARY}.yaml")[0]
+        for entry in base["defaults"]:
+            if isinstance(entry, dict):
+                entry.update({group: name for group in entry if group in SECTIONS})
+        try:
+            for kind in registry.KINDS:
+                if config[kind]["name"] not in registry.components(kind):
+                    raise InputError(
+                        f"{origin} uses the {kind} {config[kind]['name']!r}: load it with --plugin."
+                    )
+            for group in SECTIONS:
+                self.stored[f"{group}/{name}"] = dict(config.pop(group))
+            self.stored[name] = OmegaConf.merge(base, config)  # type: ignore[assignment]
+        except (KeyError, TypeError, OmegaConfBaseException) as error:
+            raise InputError(f"{origin} does not hold a config of snfrun: {error!r}") from None
+        return name
 
 
-def _select_groups(content: dict[Any, Any]) -> None:
-    """In an experiment, `coupling: mlp` and `coupling: {name: mlp}` choose from the group, as
-    `coupling=mlp` does. So the command line can choose otherwise."""
-    for group in SECTIONS:
-        section = content.get(group)
-        named = isinstance(section, dict) and group != "train"
-        name = section.get("name") if named else section  # type: ignore[union-attr]
-        if isinstance(name, str) and name.isidentifier():
-            content.setdefault("defaults", []).append({f"override /{group}": name})
-            del (content[group] if named else content)["name" if named else group]
+LIBRARY: contextvars.ContextVar[Library] = contextvars.ContextVar("library")
+
+
+def _component_defaults(kind: str, name: str) -> Tree:
+    options = parameters(registry.lookup(kind, name)).items()
+    empty = inspect.Parameter.empty
+    return {"name": name} | {key: default for key, (_, default) in options if default is not empty}
+
+
+def _card_defaults(entries: list[Any], card: Path) -> list[Any]:
+    """A file on its own names its neighbours, and chooses from groups as a primary config does."""
+    included, chosen = [], []
+    for entry in entries:
+        if isinstance(entry, dict) and len(entry) == 1:
+            ((written, option),) = entry.items()
+            group = str(written).removeprefix("override ").lstrip("/")
+            if group in SECTIONS or group.startswith("hydra/"):
+                chosen.append({f"override /{group}": option})
+                continue
+            if group in GLOBAL_GROUPS and option:
+                entry = f"/{group}/{option}"
+        elif isinstance(entry, str) and yaml_file(card.parent, entry) not in (None, card):
+            entry = LIBRARY.get().add_card(yaml_file(card.parent, entry) or card)
+        if entry != PRIMARY:
+            included.append(entry)
+    return included + chosen
+
+
+def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
+    """The content of a file, and the package that it fills."""
+    content, package = yaml_files.read(path)
+    library, (group, _, name) = LIBRARY.get(), config_name.partition("/")
+    if not isinstance(content.get("defaults", []), list):
+        raise InputError(f"{path}: defaults must be a list, such as [phi4_16x8].")
+    if group in GLOBAL_GROUPS:
+        package = "_global_"
+        if name in library.cards and "defaults" in content:
+            content["defaults"] = _card_defaults(content["defaults"], path)
+        contents.select_groups(content)
+        if library.budget_given:
+            content.pop("train", None)
+    elif group in registry.KINDS and name in registry.users(group) and not package:
+        content.setdefault("name", name)
+    contents.mark_needed(content)
+    if package == "_global_" or not name:
+        try:
+            contents.rewrite_top_level(content)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+    return content, package
 
 
 class YamlSource(ConfigSource):
-    """A folder of .yaml and .yml files. Only snfrun's own folder supplies the primary config."""
-
-    budget_given: ClassVar[bool] = False  # train=NAME replaces an experiment's own budget
+    """A folder of .yaml and .yml files. snfrun's own folder, which is searched last, also
+    supplies the primary config and whatever lies in no folder."""
 
     @staticmethod
     def scheme() -> str:
         return "snfrun"
 
-    def _file(self, config_path: str) -> Path | None:
-        name = config_path.removesuffix(".yaml").removesuffix(".yml")
-        if name == PRIMARY and Path(self.path) != BUILT_IN:
-            return None
-        found = [path for suffix in SUFFIXES if (path := Path(self.path, name + suffix)).is_file()]
-        if len(found) > 1:
-            raise InputError(f"both {found[0]} and {found[1]} exist; remove one.")
-        return found[0] if found else None
+    def _find(self, name: str) -> Path | Tree | None:
+        if Path(self.path) != BUILT_IN:
+            return None if name == PRIMARY else yaml_file(Path(self.path), name)
+        library, (group, _, option) = LIBRARY.get(), name.rpartition("/")
+        if group in registry.KINDS and option in registry.users(group):
+            return _component_defaults(group, option)  # a built-in's file has other options
+        if group in ("", *GLOBAL_GROUPS) and option in library.cards:
+            return library.cards[option]
+        return library.stored.get(name) or yaml_file(BUILT_IN, name)
+
+    @staticmethod
+    def _name(config_path: str) -> str:
+        return config_path.removesuffix(".yaml").removesuffix(".yml")
 
     def load_config(self, config_path: str) -> ConfigResult:
-        path = self._file(config_path)
-        assert path is not None
-        content, package = yaml_files.read(path)
-        if config_path.partition("/")[0] in GLOBAL_GROUPS:
-            package = "_global_"
-            _select_groups(content)
-            if self.budget_given:
-                content.pop("train", None)
+        name = self._name(config_path)
+        found = self._find(name)
+        content, package = _read(found, name) if isinstance(found, Path) else (found, None)
         try:
             config = OmegaConf.create(content)
         except OmegaConfBaseException as error:
-            raise InputError(f"{path}: {str(error).splitlines()[0]}") from None
+            origin = found if isinstance(found, Path) else name
+            raise InputError(f"{origin}: {str(error).splitlines()[0]}") from None
         return ConfigResult(self.provider, self.full_path(), config, {"package": package})
 
     def available(self) -> bool:
@@ -74,41 +159,14 @@ class YamlSource(ConfigSource):
         return Path(self.path, config_path).is_dir()
 
     def is_config(self, config_path: str) -> bool:
-        return self._file(config_path) is not None
+        return self._find(self._name(config_path)) is not None
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
+        entries = Path(self.path, config_path).iterdir()
+        files = [path.name for path in entries if path.is_dir() or path.suffix in SUFFIXES]
+        if config_path in registry.KINDS:
+            files += registry.users(config_path)
         names: list[str] = []
-        for path in Path(self.path, config_path).iterdir():
-            if path.is_dir() or path.suffix in SUFFIXES:
-                self._list_add_result(
-                    names, str(Path(config_path, path.name)), path.name, results_filter
-                )
+        for file in files:
+            self._list_add_result(names, str(Path(config_path, file)), file, results_filter)
         return sorted(set(names))
-
-
-class SearchPath(SearchPathPlugin):
-    folders: ClassVar[list[Path]] = []
-
-    def manipulate_search_path(self, search_path: ConfigSearchPath) -> None:
-        for folder in self.folders:
-            search_path.append("snfrun", f"{YamlSource.scheme()}://{folder}")
-
-
-def install(config_dirs: Sequence[str], overrides: Sequence[str]) -> None:
-    """Search `--config-dir`, then ./conf, then snfrun's own files."""
-    YamlSource.budget_given = any(word.lstrip("+").startswith("train=") for word in overrides)
-    folders = [Path(folder).expanduser().resolve() for folder in config_dirs]
-    for folder in folders:
-        if not folder.is_dir():
-            raise InputError(f"--config-dir {folder} is not a folder.")
-    folders += [Path("conf").resolve()] * Path("conf").is_dir()
-    SearchPath.folders = list(dict.fromkeys([*folders, BUILT_IN]))
-    ours = (BUILT_IN / f"{PRIMARY}.yaml").read_bytes()
-    for path in (folder / f"{PRIMARY}.yaml" for folder in folders):
-        if path.is_file() and path.read_bytes() != ours:
-            problem = f"{path} is not read: put your settings in experiment/NAME.yaml."
-            if path.parent in folders[: len(config_dirs)]:
-                raise InputError(problem)
-            log.warning("%s", problem)
-    Plugins.instance().register(YamlSource)
-    Plugins.instance().register(SearchPath)

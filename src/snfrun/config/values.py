@@ -1,32 +1,21 @@
 """Checking a composed config against the annotations of `settings` and of the components."""
 
 import dataclasses
-import difflib
 import inspect
 import math
-import re
 import types
 import typing
-from collections.abc import Iterable
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any, Literal
 
 from snfrun import registry
+from snfrun.config.advice import COMMA_ADVICE, not_a_section, unknown_key
 from snfrun.errors import InputError, unknown_name
+from snfrun.ranges import Range
 from snfrun.settings import Config
 
-# Other names under which people look for a key.
-_ALIASES = {
-    "lambda": "lam",
-    "λ": "lam",
-    "κ": "kappa",
-    "learningrate": "lr",
-    "epochs": "steps",
-    "nsamples": "nmeas",
-    "samples": "nmeas",
-    "ls": "ns",
-    "lt": "nt",
-}
+SIZE = "lattice.size"  # a shorthand in the input, and no part of a stored config
+EXTENTS = ("lattice.ns", "lattice.nt")
 
 
 def parameters(kind: Any) -> dict[str, tuple[Any, Any]]:
@@ -43,35 +32,43 @@ def parameters(kind: Any) -> dict[str, tuple[Any, Any]]:
     return found
 
 
-def fixed_keys(kind: Any = Config, prefix: str = "") -> list[str]:
-    """Every dotted key that does not depend on the choice of components."""
-    keys = [] if prefix else ["resume"]
-    for name, (hint, _) in parameters(kind).items():
-        keys.append(prefix + name)
+def sections() -> dict[str, list[str]]:
+    """The sections whose keys do not depend on the choice of components, with those keys."""
+    return {
+        name: list(parameters(hint))
+        for name, (hint, _) in parameters(Config).items()
+        if dataclasses.is_dataclass(hint)
+    }
+
+
+def _fixed_hints() -> dict[str, Any]:
+    hints: dict[str, Any] = {}
+    for name, (hint, _) in parameters(Config).items():
+        hints[name] = hint
         if dataclasses.is_dataclass(hint):
-            keys += fixed_keys(hint, f"{name}.")
-    return keys
+            hints |= {f"{name}.{key}": inner for key, (inner, _) in parameters(hint).items()}
+    return hints
 
 
-def unknown_key(key: str, valid: Iterable[str]) -> InputError:
-    def leaf(dotted: str) -> str:
-        word = re.sub(r"[_\- ]", "", dotted.rpartition(".")[2].lower())
-        return _ALIASES.get(word, word)
-
-    def similarity(candidate: str) -> float:
-        pairs = (leaf(key), leaf(candidate)), (key, candidate)
-        leaves, wholes = (difflib.SequenceMatcher(None, *pair).ratio() for pair in pairs)
-        return 2 * leaves + wholes * ("." in key)  # a tie goes to the first, such as action.kappa
-
-    if leaf(key).isdigit():  # {kappa: 0,2} is the two keys kappa and 2
-        return InputError(f"unknown key {key!r}. {COMMA_ADVICE}")
-    nearest = max(valid, key=similarity)
-    if nearest == key:
-        return InputError(f"in YAML, write {key} as nested keys, not with a dot.")
-    return InputError(f"unknown key {key!r}. The nearest real key is {nearest}.")
+def fixed_keys() -> list[str]:
+    """Every dotted key that does not depend on the choice of components."""
+    return [*_fixed_hints(), SIZE, "resume"]
 
 
-COMMA_ADVICE = "A number takes a decimal point (0.2, not 0,2); to sweep over values, add -m."
+def component_keys() -> list[tuple[str, Any]]:
+    """The dotted key and the annotation of each option of each component."""
+    return [
+        (f"{kind}.{option}", type(default) if isinstance(default, list | tuple) else hint)
+        for kind in registry.KINDS
+        for component in registry.components(kind).values()
+        for option, (hint, default) in parameters(component).items()
+    ]
+
+
+def takes_a_list(key: str) -> bool:
+    hints = [hint for name, hint in [*_fixed_hints().items(), *component_keys()] if name == key]
+    kinds = [kind for hint in hints for kind in (hint, *typing.get_args(hint))]
+    return any((typing.get_origin(kind) or kind) in (list, tuple) for kind in kinds)
 
 
 def _number(key: str, value: Any, whole: bool) -> int | float:
@@ -80,15 +77,26 @@ def _number(key: str, value: Any, whole: bool) -> int | float:
     try:
         number = Decimal(str(value).replace("\N{MINUS SIGN}", "-"))
     except InvalidOperation:
-        sweep = " To sweep over values, give them on the command line with -m."
-        raise InputError(
-            f"{key}={value!r} is not a number.{sweep * isinstance(value, list)}"
-        ) from None
+        problem = f"{key}={value!r} is not a number."
+        if isinstance(value, list):
+            problem += f" To sweep over values, give {key}=A,B on the command line, with -m."
+        raise InputError(problem) from None
     if not (number.is_finite() and math.isfinite(number)):
         return math.nan
     if whole and number != int(number):
         raise InputError(f"{key}={value} must be a whole number.")
     return int(number) if whole else float(number)
+
+
+def _number_in_range(key: str, value: Any, kind: type, limits: Range | None) -> int | float:
+    number = _number(key, value, kind is int)
+    if math.isnan(number):
+        wanted = f"a finite number, {limits}" if limits else "a finite number"
+        raise InputError(f"{key}={value} must be {wanted}.")
+    if limits and not limits.low <= number <= limits.high:
+        reason = f": {limits.why}" if limits.why else ""
+        raise InputError(f"{key}={value} must be {limits}{reason}.")
+    return number
 
 
 def convert(key: str, value: Any, hint: Any) -> Any:
@@ -107,17 +115,7 @@ def convert(key: str, value: Any, hint: Any) -> Any:
     elif dataclasses.is_dataclass(hint):
         return typing.cast(Any, hint)(**_section(key, value, hint))
     elif origin is Annotated or hint in (int, float):
-        kind, limits = arguments or (hint, None)
-        number = _number(key, value, kind is int)
-        if math.isnan(number):
-            raise InputError(
-                f"{key}={value} must be a finite number{f', {limits}' * bool(limits)}."
-            )
-        if limits and not limits.low <= number <= limits.high:
-            raise InputError(
-                f"{key}={value} must be {limits}{f': {limits.why}' * bool(limits.why)}."
-            )
-        return number
+        return _number_in_range(key, value, *(arguments or (hint, None)))
     elif hint is bool and not isinstance(value, bool):
         words = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
         if str(value).lower() not in words:
@@ -133,10 +131,10 @@ def convert(key: str, value: Any, hint: Any) -> Any:
 def _section(key: str, tree: Any, kind: Any) -> dict[str, Any]:
     prefix, wanted = f"{key}." if key else "", parameters(kind)
     if not isinstance(tree, dict):
-        raise InputError(f"{key} is a section, with the keys {', '.join(wanted)}; got {tree!r}.")
+        raise not_a_section(key, tree, wanted)
     for name in tree:
         if name not in wanted:
-            raise unknown_key(f"{prefix}{name}", fixed_keys() + [prefix + n for n in wanted])
+            raise unknown_key(f"{prefix}{name}", [*fixed_keys(), *(prefix + n for n in wanted)])
     values = {}
     for name, (hint, default) in wanted.items():
         if name not in tree and default is inspect.Parameter.empty:
@@ -162,4 +160,15 @@ def _component(kind: str, tree: Any) -> dict[str, Any]:
 
 
 def parse(tree: dict[str, Any]) -> Config:
-    return Config(**_section("", tree, Config))
+    """`lattice.size` has been copied to the extents by now. It takes the blame for its value."""
+    lattice = tree.get("lattice")
+    if not isinstance(lattice, dict) or "size" not in lattice:
+        return Config(**_section("", tree, Config))
+    try:
+        return parse(tree | {"lattice": {k: v for k, v in lattice.items() if k != "size"}})
+    except InputError as error:
+        message = str(error)
+        for key in EXTENTS:
+            if lattice.get(key.removeprefix("lattice.")) == lattice["size"]:
+                message = message.replace(f"{key}=", f"{SIZE}=")
+        raise InputError(message) from None

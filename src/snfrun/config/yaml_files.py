@@ -18,7 +18,7 @@ _MARKS = {
 
 
 def decode(data: bytes) -> str:
-    """Keys and numbers are ASCII, so a wrong guess at a code page can change only comments."""
+    """Keys and numbers are ASCII, so a wrong guess at a code page can change only free text."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
@@ -32,7 +32,9 @@ def decode(data: bytes) -> str:
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> Any:
         seen: dict[str, int] = {}
-        for key, _ in node.value:
+        for key, value in node.value:
+            if key.value == "note" and isinstance(value, yaml.ScalarNode):
+                value.tag = "tag:yaml.org,2002:str"  # as typed, even if it is 1.10 or yes
             if str(key.value) in seen:
                 problem = f"duplicate key {key.value!r}, first given on line {seen[key.value]}"
                 raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
@@ -42,11 +44,10 @@ class _Loader(yaml.SafeLoader):
 
 def _number(loader: _Loader, node: Any) -> Any:
     """YAML 1.1 reads 016 as octal and 1:30 as 90. What is not decimal stays text, to be refused."""
+    text = node.value.replace("_", "").lower().replace(".inf", "inf").replace(".nan", "nan")
     for kind in (int, float):
         try:
-            return kind(
-                node.value.replace("_", "").lower().replace(".inf", "inf").replace(".n", "n")
-            )
+            return kind(text)
         except ValueError:
             continue
     return node.value

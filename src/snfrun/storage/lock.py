@@ -21,6 +21,8 @@ LOCK = ".lock"
 HEARTBEAT_SECONDS = 3.0
 STALE_SECONDS = 30.0
 
+_seen: dict[Path, tuple[float, float]] = {}
+
 
 def _alive(pid: int) -> bool:
     try:
@@ -30,17 +32,21 @@ def _alive(pid: int) -> bool:
     return True
 
 
+def _last_beat(path: Path) -> tuple[float, float]:
+    """The time on the lock file, and when this process first saw that time there."""
+    with path.open() as file:  # opening it makes NFS fetch the time afresh
+        beat = os.fstat(file.fileno()).st_mtime
+    if path not in _seen or _seen[path][0] != beat:
+        _seen[path] = beat, time.monotonic()
+    return _seen[path]
+
+
 def _beating(path: Path) -> bool:
-    """Watch for a heartbeat, for as long as the last one is recent."""
-
-    def last() -> float:
-        with path.open() as file:  # opening it makes NFS fetch the time afresh
-            return os.fstat(file.fileno()).st_mtime
-
-    seen = last()
-    for _ in range(int(min(STALE_SECONDS, seen + STALE_SECONDS - time.time()) * 4)):
-        time.sleep(0.25)
-        if last() != seen:
+    """Watch for a heartbeat. The age of the last one says nothing: the owner has its own clock."""
+    beat, since = _last_beat(path)
+    while time.monotonic() - since < STALE_SECONDS:
+        time.sleep(min(0.25, STALE_SECONDS / 10))
+        if _last_beat(path)[0] != beat:
             return True
     return False
 
@@ -61,9 +67,14 @@ def _claim(file: IO[str], path: Path) -> None:
         raise InputError(f"{path.parent} is in use by a running snfrun{owner}.")
 
 
-def check_free(folder: Path) -> None:
-    with contextlib.suppress(FileNotFoundError), (folder / LOCK).open("r+") as file:
-        _claim(file, folder / LOCK)
+def check_free(*folders: Path) -> None:
+    paths = [folder / LOCK for folder in folders]
+    for path in paths:  # so that one wait serves for all the locks that killed jobs left
+        with contextlib.suppress(FileNotFoundError):
+            _last_beat(path)
+    for path in paths:
+        with contextlib.suppress(FileNotFoundError), path.open("r+") as file:
+            _claim(file, path)
 
 
 @contextlib.contextmanager
