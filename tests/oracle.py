@@ -1,10 +1,12 @@
 """Exact results for the tests. Nothing here comes from snfrun.
 
 exact.csv holds ln Z and ⟨φ²⟩ by transfer matrix, good to about 10⁻⁶; test_oracle.py recomputes it.
+published.csv holds other people's Monte Carlo results, with credit in docs/agreement.md.
 """
 
 import csv
 import functools
+import math
 from pathlib import Path
 from typing import NamedTuple
 
@@ -18,9 +20,19 @@ class Theory(NamedTuple):
     nt: int
     kappa: float
     lam: float
+    dim: int = 2
 
     def __str__(self):
-        return "lattice.ns={} lattice.nt={} action.kappa={} action.lam={}".format(*self)
+        text = "lattice.ns={} lattice.nt={} action.kappa={} action.lam={}".format(*self)
+        return text if self.dim == 2 else f"{text} lattice.dim={self.dim}"
+
+    @property
+    def shape(self):
+        return (self.ns,) * (self.dim - 1) + (self.nt,)
+
+    @property
+    def volume(self):
+        return math.prod(self.shape)
 
 
 class Exact(NamedTuple):
@@ -28,19 +40,27 @@ class Exact(NamedTuple):
     phi2: float
 
 
-with Path(__file__).with_name("exact.csv").open() as file:
-    TABLE = {
-        Theory(int(ns), int(nt), float(kappa), float(lam)): Exact(float(log_z), float(phi2))
-        for ns, nt, kappa, lam, log_z, phi2 in list(csv.reader(file))[1:]
-    }
+def _rows(name):
+    with Path(__file__).with_name(name).open() as file:
+        return list(csv.reader(file))[1:]
+
+
+TABLE = {
+    Theory(int(ns or 2), int(nt), float(kappa), float(lam), int(dim)): Exact(*map(float, exact))
+    for dim, ns, nt, kappa, lam, *exact in _rows("exact.csv")
+}
+PUBLISHED = {}  # by theory and observable: the value and its error
+for _, dim, size, kappa, lam, name, *estimate in _rows("published.csv"):
+    theory = Theory(int(size), int(size), float(kappa), float(lam), int(dim))
+    PUBLISHED.setdefault(theory, {})[name] = tuple(map(float, estimate))
 
 SMALL = Theory(4, 4, 0.2, 0.022)
 PAPER = Theory(16, 8, 0.2, 0.022)
 
 
 def _kinetic(theory):
-    space, time = (np.cos(2 * np.pi * np.arange(n) / n) for n in theory[:2])
-    return 1 - 2 * theory.kappa * np.add.outer(space, time)
+    cosines = np.ix_(*(np.cos(2 * np.pi * np.arange(n) / n) for n in theory.shape))
+    return 1 - 2 * theory.kappa * sum(cosines)
 
 
 def free_field(theory):
@@ -50,13 +70,14 @@ def free_field(theory):
 
 
 def free_correlator(theory):
-    return np.fft.ifft(0.5 / _kinetic(theory)[0]).real[: theory.nt // 2 + 1]
+    at_rest = _kinetic(theory).reshape(-1, theory.nt)[0]
+    return np.fft.ifft(0.5 / at_rest).real[: theory.nt // 2 + 1]
 
 
-def _site_rule(kappa, lam, points):
+def _site_rule(kappa, lam, dim, points):
     """A Gauss rule for ∫ dφ e^{−(1 − 2λ)φ² − λφ⁴}, widened to resemble a site's marginal."""
     x, step = np.linspace(-14, 14, 20001, retstep=True)
-    widen = 1.9 * kappa if lam < 0.3 else kappa
+    widen = (0.95 if lam < 0.3 else 0.5) * dim * abs(kappa)
     density = np.exp(-(1 - 2 * lam - widen) * x**2 - lam * x**4) * step
     basis, links = [np.sqrt(density / density.sum())], []
     for _ in range(points - 1):  # Lanczos
@@ -70,12 +91,18 @@ def _site_rule(kappa, lam, points):
 
 
 @functools.cache
-def _spectrum(kappa, lam, width, points, count):
-    x, weights = _site_rule(kappa, lam, points)
+def _spectrum(kappa, lam, section, points, count):
+    x, weights = _site_rule(kappa, lam, len(section) + 1, points)
+    width = math.prod(section)
     hop, sites = np.exp(2 * kappa * np.outer(x, x)), np.ix_(*[x] * width)
-    ring = sum(sites[i] * sites[i - 1] for i in range(width))
+    numbers = np.arange(width).reshape(section)
+    within = sum(
+        sites[i] * sites[j]
+        for axis in range(len(section))
+        for i, j in zip(numbers.flat, np.roll(numbers, 1, axis).flat, strict=True)
+    )
     measure = functools.reduce(np.multiply.outer, [np.sqrt(weights)] * width)
-    half = (np.exp(kappa * ring) * measure).ravel()
+    half = (np.exp(kappa * within) * measure).ravel()
 
     def apply(vector):
         vector = half * vector.ravel()
@@ -88,16 +115,24 @@ def _spectrum(kappa, lam, width, points, count):
     else:
         operator = LinearOperator((len(half),) * 2, apply, dtype=float)
         start = np.random.default_rng(0).random(len(half))
-        values, vectors = eigsh(operator, count, which="LA", tol=1e-9, v0=start)
+        values, vectors = eigsh(operator, count, which="LM", tol=1e-9, v0=start)
     return values, x**2 @ (vectors**2).reshape(points, -1, len(values)).sum(1)
 
 
 def transfer_matrix(theory, points=24, eigenvalues=4):
-    """Z = Tr T^{N_s}, where T joins two rings of N_t sites with `points` values each."""
-    values, phi2 = _spectrum(theory.kappa, theory.lam, theory.nt, points, eigenvalues)
-    shares = (values / values.max()) ** theory.ns
-    log_z = theory.ns * np.log(values.max()) + np.log(shares.sum())
+    """Z = Tr T^L along the longest direction. T joins two sections of `points` values a site."""
+    *section, length = sorted(theory.shape)
+    values, phi2 = _spectrum(theory.kappa, theory.lam, tuple(section), points, eigenvalues)
+    shares = (values / abs(values).max()) ** length
+    log_z = length * np.log(abs(values).max()) + np.log(shares.sum())
     return Exact(log_z, shares @ phi2 / shares.sum())
+
+
+def torus_term(ratio):
+    """ln[(θ₂ + θ₃ + θ₄)/2η]: what the shape of a critical torus adds to ln Z, in the Ising class."""
+    q, n = np.exp(-np.pi * ratio), np.arange(-20, 21)
+    thetas = (q ** (n + 0.5) ** 2).sum() + (q**n**2 * (1 + (-1.0) ** n)).sum()
+    return np.log(thetas / (2 * q ** (1 / 12) * np.prod(1 - q ** (2 * n[n > 0]))))
 
 
 def two_by_two(kappa, lam):
@@ -108,6 +143,8 @@ def two_by_two(kappa, lam):
     action = -4 * kappa * (a + d) * (b + c) + (1 - 2 * lam) * phi2 + lam * phi4
     weight, m = np.exp(-action), (a + b + c + d) / 4
     mean = lambda values: (weight * values).sum() / weight.sum()  # noqa: E731
+    ratio = mean(m**2) / mean(((a + c - b - d) / 4) ** 2)
+    xi = np.sqrt(ratio - 1) / 2 if ratio > 1 else np.nan
     return {
         "log_z": np.log(weight.sum() * step**4),
         "phi2": mean(phi2) / 4,
@@ -117,4 +154,6 @@ def two_by_two(kappa, lam):
         "abs_susceptibility": 4 * (mean(m**2) - mean(abs(m)) ** 2),
         "binder": 1 - mean(m**4) / (3 * mean(m**2) ** 2),
         "action_density": mean(action) / 4,
+        "correlation_length": xi,
+        "xi_over_size": xi / 2,
     }

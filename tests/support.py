@@ -1,5 +1,6 @@
 """Running snfrun as a user does, and comparing what it gives with exact values."""
 
+import contextlib
 import itertools
 import multiprocessing
 import os
@@ -16,6 +17,13 @@ import torch
 
 import snfrun
 from snfrun import registry
+from snfrun.compute.analysis import Analysis
+from snfrun.compute.build import build_flow
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
+from snfrun.compute.measure import Measurement
+from snfrun.compute.prepare import prepare
+from snfrun.config import values
 from snfrun.flow.flow import Flow
 
 ROOT = Path(__file__).parents[1]
@@ -55,6 +63,9 @@ class Process:
         )
         self.process.start()
 
+    def stderr(self):
+        return Path(self.streams[1].name).read_text(errors="replace")
+
     def send(self, signal):
         os.kill(self.process.pid, signal)
 
@@ -88,6 +99,9 @@ class Shell:
         self.ok(line, *more, f"hydra.run.dir={folder}", **options)
         return snfrun.load_results(folder)
 
+    def load(self, name):
+        return snfrun.load_results(self.folder / name)
+
     def refused(self, line, *more, saying, **options):
         """Status 2, one line that says all of `saying`, and nothing new on disk."""
         before = sorted(self.folder.rglob("*"))
@@ -106,6 +120,10 @@ class Shell:
 def slow(*values):
     """Parameters that only `scripts/test -m slow` runs."""
     return [pytest.param(value, marks=pytest.mark.slow) for value in values]
+
+
+def no_bytecode():
+    sys.dont_write_bytecode = True
 
 
 def wait_until(condition, seconds=120):
@@ -132,6 +150,19 @@ def assert_agrees(estimate, exact, precision):
     )
     assert np.all(error < precision), f"{value} ± {error} is too imprecise to test"
     assert np.all(abs(value - exact) <= SIGMAS * error), f"{value} ± {error}, exact {exact}"
+
+
+def assert_standard_normal(pulls):
+    assert abs(np.mean(pulls)) < SIGMAS / len(pulls) ** 0.5
+    assert abs(np.std(pulls, ddof=1) - 1) < SIGMAS / (2 * len(pulls)) ** 0.5
+
+
+def computed(settings):
+    """The estimates of a measurement, in this process and without a run folder."""
+    config, hook = values.parse(settings), Hook()
+    with contextlib.closing(Engine(config, build_flow(config))) as engine:
+        prepare(engine, hook, training=False)
+        return Analysis(engine, Measurement(engine, hook).take()).content["estimates"]
 
 
 def assert_same_numbers(results, expected):

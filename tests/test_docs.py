@@ -7,7 +7,7 @@ import sys
 
 import pytest
 from oracle import SMALL, TABLE
-from support import ROOT, TINY, assert_agrees, slow
+from support import ROOT, TINY, assert_agrees, no_bytecode, slow
 
 from snfrun import registry
 from snfrun.config.groups import GROUPS, built_in_options
@@ -92,11 +92,7 @@ def test_a_slip_in_a_users_component_is_refused(cli, old, new, choice, saying):
     save_files(ROOT / "docs/architecture.md", cli.folder)
     text = (cli.folder / "mine.py").read_text() + (ROOT / "tests/plugin.py").read_text()
     (cli.folder / "mine.py").write_text(text.replace(old, new))
-    cli.refused(f"train --plugin mine.py {TINY} {choice}", prepare=_no_bytecode, saying=saying)
-
-
-def _no_bytecode():
-    sys.dont_write_bytecode = True
+    cli.refused(f"train --plugin mine.py {TINY} {choice}", prepare=no_bytecode, saying=saying)
 
 
 def test_the_configuration_page_lists_every_key_and_option():

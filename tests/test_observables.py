@@ -4,7 +4,9 @@ import numpy as np
 import pyerrors
 import pytest
 from oracle import SMALL, Theory, free_correlator, free_field, transfer_matrix, two_by_two
-from support import SIGMAS, assert_agrees, slow
+from support import SIGMAS, assert_agrees, no_bytecode, slow
+
+from snfrun.summary import summary
 
 BACKENDS = ("fused", *slow("torch"))
 
@@ -108,3 +110,41 @@ def test_pyerrors_reproduces_every_scalar_estimate(everything):
         imported = pyerrors.import_jackknife(estimate.jackknife, "run")
         imported.gamma_method(S=0)
         assert (imported.value, imported.dvalue) == pytest.approx((estimate.value, estimate.error))
+
+
+def test_a_chain_that_is_too_short_makes_the_result_unreliable(cli):
+    line = f"measure {SMALL} n_ab=0 n_sb=24 measure.n_meas=180"
+    assert cli.results(line).reliable
+    results = cli.results(f"{line} measure.independence_mh=true")
+    assert not results.reliable and "chain is too short" in results.diagnostics["advice"]
+
+
+OWN = """
+import snfrun
+
+@snfrun.register("observable", "{name}")
+def mine(phi):
+    return {formula}
+"""
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_users_observable_is_treated_like_the_others(cli, backend):
+    (cli.folder / "mine.py").write_text(OWN.format(name="square", formula="(phi**2).mean((1, 2))"))
+    line = f"measure {SMALL} n_ab=0 measure.n_meas=500 backend={backend} measure.stay=5"
+    for scan in ("measure.scan=true", "measure.scan_kappa=[0.1] measure.independence_mh=true"):
+        results = cli.results(f"{line} {scan} --plugin mine.py")
+        for group in ("estimates", "scan"):
+            mine, ours = (results.read(f"{group}/{name}/jackknife") for name in ("square", "phi2"))
+            np.testing.assert_allclose(mine, ours, rtol=1e-6)
+    np.testing.assert_array_equal(results.work, cli.results(f"{line} {scan}").work)
+    assert "\n  square " in summary(results) and "mh_square" in results.estimates
+
+
+@pytest.mark.parametrize(
+    ("name", "formula", "saying"),
+    [("ess", "0", "choose another"), ("x", "phi.mean()", "for each field"), ("x", "1 / 0", "'x'")],
+)
+def test_a_slip_in_a_users_observable_is_refused(cli, name, formula, saying):
+    (cli.folder / "mine.py").write_text(OWN.format(name=name, formula=formula))
+    cli.refused("measure n_ab=0 --plugin mine.py", saying=saying, prepare=no_bytecode)

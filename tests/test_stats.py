@@ -1,5 +1,7 @@
 """The statistics, on samples whose answers are known."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -100,3 +102,42 @@ def test_the_independence_chain_has_honest_errors(rng):
 )
 def test_notation(value, error, text):
     assert with_error(value, error) == text
+
+
+def _doubts(work):
+    return verdict.of_weights(work, Tally.of(jackknife.block_edges(len(work)), work))[1]
+
+
+@pytest.mark.parametrize(("k", "doubted"), [(0.5, False), (0.7, True)])
+def test_a_heavy_tail_is_doubted(k, doubted):
+    """The weights are the quantiles of a Pareto distribution, so k̂ does not scatter."""
+    weights = stats.genpareto(k).ppf((np.arange(10**5) + 0.5) / 10**5)
+    assert ["Pareto k" in doubt for doubt in _doubts(-np.log(weights))] == [True] * doubted
+
+
+@pytest.mark.parametrize(("n", "doubted"), [(90, True), (110, False)])
+def test_too_few_effective_samples_are_doubted(n, doubted):
+    work = np.linspace(0, 0.1, n)
+    assert ["samples count" in doubt for doubt in _doubts(work)] == [True] * doubted
+
+
+@pytest.mark.parametrize(("past", "doubted"), [(0.9, False), (1.1, True)])
+def test_each_other_check_turns_at_its_documented_limit(rng, past, doubted):
+    one, noise = Estimate(0.0, 0.6), rng.normal(size=10_000)
+    change = (noise - noise.mean()) / noise.std() + past * 4 / 100
+    drift = Tally.of(jackknife.block_edges(10_000), 0 * noise, change[None])
+    assert bool(verdict.of_thermalisation(drift, "key")[1]) == doubted
+    assert bool(verdict.of_agreement(one, Estimate(past * 4, 0.8))[1]) == doubted
+    assert bool(verdict.of_chain(past * 10, 4000)) == doubted
+    assert bool(verdict.of_overlap(10 / past)) == doubted
+
+
+def test_the_points_of_a_scan_are_tallied_as_if_one_by_one(rng):
+    edges = jackknife.block_edges(103, 10)
+    work, values = rng.normal(0, [[1], [300]], (2, 103)), rng.normal(size=(2, 3, 103))
+    together = Tally.empty(10, 2, 3)
+    for at in range(0, 103, 17):
+        together.add(Tally.of(edges, work[:, at : at + 17], values[..., at : at + 17], at))
+    for point, method in itertools.product(range(2), (Tally.log_ratio, Tally.ess, Tally.averages)):
+        alone = Tally.of(edges, work[point], values[point])
+        np.testing.assert_allclose(method(together)[:, point], method(alone), atol=1e-9)

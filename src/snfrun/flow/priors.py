@@ -5,17 +5,21 @@ from typing import Annotated
 
 import numpy as np
 import torch
+from scipy.integrate import cumulative_simpson
 from scipy.optimize import brentq
+from scipy.special import ndtri
 from torch import Tensor
 
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.flow.base import Prior
+from snfrun.physics import site
 from snfrun.physics.action import Action
 from snfrun.physics.lattice import DIMENSIONS, Lattice, axes
 from snfrun.ranges import Kappa, Lambda, Range, Sweeps
 from snfrun.registry import register
 
+TABLE_POINTS = 2**14 + 1
 DENSE_EXTENTS = 256  # the largest sum of the extents for which the free field has a kernel
 
 
@@ -124,3 +128,35 @@ class FreeFieldPrior(Prior):
             modes = torch.fft.fft(field, dim=axis, norm="ortho")
             field = modes.real - modes.imag
         return field.contiguous()
+
+
+@register("prior", "single_site")
+class SingleSitePrior(Prior):
+    """The target at κ = 0, whose sites are independent. It suits a large λ.
+
+    A normal number z becomes the φ of the same quantile, from a table of z over a fine grid of φ.
+    """
+
+    lattice_dims = DIMENSIONS
+    fused_kernel = "single_site"
+    quantiles: Tensor
+
+    def __init__(self, lattice: Lattice, target: Action) -> None:
+        super().__init__(lattice, target)
+        self.action = Action(0.0, target.a, target.lam)
+        grid, self.spacing = site.even_grid(target.a, target.lam, TABLE_POINTS)
+        exponent = -(target.a + target.lam * grid**2) * grid**2
+        density = np.exp(exponent - exponent.max())
+        beyond = cumulative_simpson(density[::-1], dx=self.spacing, initial=0)[::-1]
+        self.log_z0 = lattice.volume * float(math.log(2 * beyond[0]) + exponent.max())
+        quantiles = np.maximum.accumulate(-ndtri(np.maximum(beyond / (2 * beyond[0]), 1e-30)))
+        self.register_buffer("quantiles", torch.tensor(quantiles), persistent=False)
+
+    def constants(self) -> Floats:
+        return np.concatenate([[self.spacing, TABLE_POINTS], self.quantiles.numpy()])
+
+    def sample(self, normal: Tensor) -> Tensor:
+        size = normal.abs()
+        cell = torch.searchsorted(self.quantiles, size, right=True) - 1
+        low, high = self.quantiles[cell], self.quantiles[cell + 1]
+        return torch.copysign(self.spacing * (cell + (size - low) / (high - low)), normal)

@@ -75,13 +75,13 @@ def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
 
 def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
     here, origin = config.as_dict(), shown(Path(str(config.run)))
+    _check_plugins(job, source, origin)
     fixed = ("n_ab", "coupling") + (("train",) if job.command == "measure" else ())
     if changes := differences(source.config, here, fixed):
         raise InputError(
             f"{describe(changes)} would change the trained layers of {origin}. "
             "Leave that out, or train a new flow without run=."
         )
-    _check_plugins(job, source, origin)
     if config.n_ab and (changes := differences(source.config, here, ("lattice",))).get(
         "lattice.dim"
     ):
@@ -104,8 +104,8 @@ def starting_point(job: Job) -> Checkpoint:
         read_results(job.folder / RESULTS, only=())
     if (job.folder / CHECKPOINT).exists():
         checkpoint = load_checkpoint(job.folder)
-        _check_same_run(job, checkpoint)
         _check_plugins(job, checkpoint, shown(job.folder))
+        _check_same_run(job, checkpoint)
         for name in own_names(stored_columns(checkpoint)):
             if name not in registry.users("observable"):
                 raise InputError(
