@@ -129,7 +129,7 @@ def transfer_matrix(theory, points=24, eigenvalues=4):
 
 
 def torus_term(ratio):
-    """ln[(θ₂ + θ₃ + θ₄)/2η]: what the shape of a critical torus adds to ln Z, in the Ising class."""
+    """ln[(θ₂ + θ₃ + θ₄)/2η]: what the shape of a critical Ising torus adds to ln Z."""
     q, n = np.exp(-np.pi * ratio), np.arange(-20, 21)
     thetas = (q ** (n + 0.5) ** 2).sum() + (q**n**2 * (1 + (-1.0) ** n)).sum()
     return np.log(thetas / (2 * q ** (1 / 12) * np.prod(1 - q ** (2 * n[n > 0]))))

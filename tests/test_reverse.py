@@ -8,6 +8,7 @@ from support import SIGMAS, assert_agrees
 from snfrun.summary import summary
 
 REVERSE = "measure.reverse=true measure.thermalisation=60"
+HYBRID = "update=hybrid update.heatbath_every=3 update.cluster_every=2"
 
 
 @pytest.mark.parametrize(
@@ -17,8 +18,8 @@ REVERSE = "measure.reverse=true measure.thermalisation=60"
         "n_ab=3 n_sb=2",
         pytest.param("n_ab=3 n_sb=2 backend=torch measure.n_meas=1e5", marks=pytest.mark.slow),
         "n_ab=2 n_sb=3 coupling=stencil update=metropolis",
-        "n_ab=0 n_sb=5 update=hybrid update.heatbath_every=3 update.cluster_every=2",
-        "n_ab=0 n_sb=5 update=hybrid update.heatbath_every=3 update.cluster_every=2 action.kappa=-0.2",
+        f"n_ab=0 n_sb=5 {HYBRID}",
+        f"n_ab=0 n_sb=5 {HYBRID} action.kappa=-0.2",
         "n_ab=1 n_sb=3 update=hybrid update.cluster_every=1 lattice.ns=2 lattice.nt=2",
     ],
 )
@@ -51,7 +52,7 @@ def test_disagreement_makes_a_result_unreliable(cli):
 def test_heavy_reverse_weights_are_marked_and_leave_bar_right(cli):
     """From a prior far wider than the target, the reverse weights have no variance."""
     theory = Theory(2, 2, 0.3, 1.145)
-    results = cli.results(f"measure {theory} n_ab=0 n_sb=0 prior.sigma=1.5 {REVERSE}")
+    results = cli.results(f"measure {theory} n_ab=0 n_sb=0 prior.sigma=1.5 measure.reverse=true")
     assert not results.diagnostics["reverse_reliable"] and "use BAR" in summary(results)
     assert_agrees(results.estimates["log_z_bar"], TABLE[theory].log_z, 0.01)
 

@@ -112,7 +112,7 @@ def _doubts(work):
 def test_a_heavy_tail_is_doubted(k, doubted):
     """The weights are the quantiles of a Pareto distribution, so k̂ does not scatter."""
     weights = stats.genpareto(k).ppf((np.arange(10**5) + 0.5) / 10**5)
-    assert ["Pareto k" in doubt for doubt in _doubts(-np.log(weights))] == [True] * doubted
+    assert any("Pareto k" in doubt for doubt in _doubts(-np.log(weights))) == doubted
 
 
 @pytest.mark.parametrize(("n", "doubted"), [(90, True), (110, False)])

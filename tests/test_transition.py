@@ -151,31 +151,36 @@ def test_knots_without_rounds_fix_the_protocol(cli):
     cli.refused(f"{line} protocol.knots=[0.5,0.2]", saying="must rise")
 
 
+STRONG = "+experiment=phi4_3d_critical measure.n_meas=800"
+
+
 @pytest.mark.parametrize(
-    ("theory", "n_sb"),
+    ("theory", "flow"),
     [
-        (Theory(16, 16, 0.2705, 0.022), 200),
-        pytest.param(Theory(32, 32, 0.2705, 0.022), 800, marks=pytest.mark.slow),
-        pytest.param(Theory(32, 32, 0.340301, 1.0), 5000, marks=pytest.mark.slow),
-        pytest.param(Theory(16, 16, 0.1923, 0.9, 3), 3000, marks=pytest.mark.slow),
+        (Theory(16, 16, 0.2705, 0.022), "+experiment=phi4_64x64_critical n_sb=200"),
+        *(
+            pytest.param(*case, marks=pytest.mark.slow)
+            for case in [
+                (Theory(32, 32, 0.2705, 0.022), "+experiment=phi4_64x64_critical n_sb=800"),
+                (Theory(32, 32, 0.340301, 1.0), f"{STRONG} lattice.dim=2 prior=free_field"),
+                (Theory(16, 16, 0.1923, 0.9, 3), STRONG),
+            ]
+        ),
     ],
-    ids=str,
+    ids=("16×16", "32×32", "32×32, λ = 1", "16³"),
 )
-def test_published_values(cli, theory, n_sb):
-    prior = "single_site" if theory.lam > 0.5 else "free_field"
-    results = cli.results(
-        f"measure {theory} {HYBRID} prior={prior} n_sb={n_sb} measure.stay=1000 measure.n_meas=800"
-    )
+def test_published_values(cli, theory, flow):
+    results = cli.results(f"measure measure.n_meas=1500 {flow} {theory}")
     assert results.reliable
     for name, (value, error) in PUBLISHED[theory].items():
         found = results.estimates[name]
-        assert found.error < 2 * error, name
+        assert found.error < error, name
         assert abs(found.value - value) < SIGMAS * np.hypot(found.error, error), name
 
 
 @pytest.mark.slow
 def test_the_universal_difference_between_two_critical_tori(cli):
-    line = f"measure {HYBRID} prior=single_site n_sb=1000 measure.n_meas=2e4"
+    line = f"measure {HYBRID} update.heatbath_every=2 n_sb=2000 measure.n_meas=3e4"
     long, square = (
         cli.results(f"{line} {Theory(ns, nt, 0.340301, 1)}").estimates["log_z"]
         for ns, nt in ((32, 8), (16, 16))
