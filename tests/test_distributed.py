@@ -1,6 +1,7 @@
 """Two gloo ranks, on loopback."""
 
 import os
+import re
 import shlex
 import signal
 import socket
@@ -10,9 +11,10 @@ import sys
 import numpy as np
 import pytest
 from oracle import SMALL
-from support import SIGMAS, assert_same_numbers, steps_done, wait_until
+from support import ROOT, SIGMAS, assert_same_numbers, steps_done, wait_until
 
 import snfrun
+from snfrun.storage import lock
 
 TRAIN = f"train {SMALL} n_ab=3 n_sb=3 train.steps=150 measure.n_meas=5e4"
 MEASURE = f"measure {SMALL} n_ab=0 measure.n_meas=50001 measure.scan=true measure.save_configs=9"
@@ -75,14 +77,22 @@ def test_under_torchrun(cli):
         "unshare --net ip link set lo up", shell=True, capture_output=True
     ).returncode:
         pytest.skip("it needs root, unshare and ip, for a private network")
+    (flag,) = re.findall(r"--signals-to-handle=\S+", (ROOT / "docs/cluster.md").read_text())
     torchrun = f"{shlex.quote(sys.executable)} -m torch.distributed.run --master-addr=127.0.0.1"
-    command = (
-        f"ip link set lo up && {torchrun} --nproc-per-node=2 -m snfrun {MEASURE} hydra.run.dir=run"
-    )
-    env = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
-    subprocess.run(
-        ["unshare", "--net", "sh", "-c", command], cwd=cli.folder, env=env, check=True, timeout=300
-    )
+
+    def start(line):
+        command = f"ip link set lo up && exec {torchrun} {flag} --nproc-per-node=2 -m snfrun {line}"
+        env = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+        return subprocess.Popen(["unshare", "--net", "sh", "-c", command], cwd=cli.folder, env=env)
+
+    assert start(f"{MEASURE} hydra.run.dir=run").wait(300) == 0
     results = snfrun.load_results(cli.folder / "run")
     assert results.attributes["ranks"] == 2
     assert_same_numbers(results, cli.results(MEASURE))
+
+    process, folder = start(f"{TRAIN} train.steps=1e5 hydra.run.dir=long"), cli.folder / "long"
+    wait_until((folder / "checkpoint.pt").exists)
+    process.send_signal(signal.SIGUSR2)
+    process.wait(60)
+    assert "stopped by SIGUSR2" in (folder / "snfrun.log").read_text()
+    lock.check_free(folder)  # no worker is left

@@ -1,13 +1,14 @@
 """The command line as people type it: the right run, or one line that names the cause."""
 
 import os
+import re
 import subprocess
 import sys
 
 import pytest
 import torch
 import yaml
-from support import EXECUTABLE, TINY, slow
+from support import EXECUTABLE, ROOT, TINY, slow
 
 import snfrun
 
@@ -68,6 +69,8 @@ REFUSALS = {
     "--config-dir nowhere": "not a folder",
     "--plugin nowhere.py": "nowhere.py",
     "--multirum": "--multirum",
+    "--experimental-rerun x.pickle": ".hydra/config.yaml",
+    "-sc install=fish": "install=bash",
 }
 
 
@@ -140,3 +143,46 @@ def test_the_installed_command_answers_without_heavy_imports(flag):
     imported = {line.split()[-1] for line in done.stderr.splitlines()}
     assert done.returncode == 0 and done.stdout.startswith("snfrun")
     assert "snfrun.cli.main" in imported and not {"torch", "numpy", "hydra"} & imported
+
+
+def test_completion_in_bash():
+    typed = {
+        "snfrun me": "measure",
+        "snfrun train action.k": "action.kappa=",
+        "snfrun train coupling.wi": "coupling.width=",
+        "snfrun train +experiment=phi4_48": "phi4_48x8",
+        "snfrun train -m coupling=cnn,ml": "cnn,mlp",
+        "snfrun train --mul": "--multirun",
+    }
+    script = """
+        eval "$("$0" train -sc install=bash)"
+        for COMP_LINE; do COMP_POINT=${#COMP_LINE}; _snfrun "$0"; echo "${COMPREPLY[@]}"; done
+        complete -p snfrun
+    """
+    shown = subprocess.check_output(["bash", "-c", script, EXECUTABLE, *typed], text=True)
+    assert shown.splitlines() == [*typed.values(), "complete -o default -F _snfrun snfrun"]
+
+
+@pytest.mark.slow
+def test_every_advertised_flag_works(cli):
+    (cli.folder / "card.yaml").write_text("n_ab: 1")
+    uses = {
+        "--multirun --run --config-dir . --config-path . --config-name card --cfg job": "n_ab: 1",
+        f"-m --shard 0/2 --plugin {ROOT}/tests/plugin.py prior=wide --cfg job": "name: wide",
+        "--cfg job --package train --resolve": "steps: 2000",
+        "--cfg hydra --resolve": "launcher:",
+        "--cfg all": "launcher:",
+        "--info": "Defaults Tree",
+        "--shell-completion install=bash": "complete",
+        "--hydra-help": "slurm",
+    }
+    for line, expected in uses.items():
+        assert expected in cli.ok(f"train {line}").stdout
+    advertised = set(re.findall(r"--[a-z-]+", cli.ok("train --hydra-help").stdout))
+    assert advertised == set(re.findall(r"--[a-z][a-z-]+", " ".join(uses)))
+
+
+@pytest.mark.xfail(strict=True, reason="notation.shown gives . for the working directory")
+def test_a_job_that_moves_into_its_folder_shows_the_folders_name(cli):
+    _, stdout, stderr = cli.ok(f"measure {TINY} n_ab=0 hydra.job.chdir=true hydra.run.dir=mine")
+    assert stdout.split()[-1].endswith("mine") and re.search("Run folder: .*mine", stderr)

@@ -3,6 +3,7 @@
 import errno
 import fcntl
 import os
+import pty
 import random
 import resource
 import shlex
@@ -13,6 +14,7 @@ import pytest
 from support import TINY, assert_same_numbers, checkpoint, slow, steps_done, wait_until
 
 import snfrun
+from snfrun.runs import execute
 from snfrun.storage import lock
 
 LONG = (
@@ -54,7 +56,9 @@ def test_kill_9_at_any_moment(cli, uninterrupted, seed):
 
 
 @pytest.mark.parametrize(
-    "number", [signal.SIGINT, *slow(signal.SIGTERM, signal.SIGUSR2)], ids=lambda n: n.name
+    "number",
+    [signal.SIGINT, *slow(signal.SIGTERM, signal.SIGHUP, signal.SIGUSR2)],
+    ids=lambda n: n.name,
 )
 def test_a_signal_checkpoints_at_once_and_prints_how_to_resume(cli, uninterrupted, number):
     folder = cli.folder / "it's a $run"
@@ -67,6 +71,30 @@ def test_a_signal_checkpoints_at_once_and_prints_how_to_resume(cli, uninterrupte
     assert program == "snfrun"
     cli.ok("", *arguments)
     assert_same_numbers(snfrun.load_results(folder), uninterrupted)
+
+
+def _on_a_terminal_that_closes():
+    """It closes, and sends SIGHUP, as the run takes its folder."""
+    ours, terminal = pty.openpty()
+    for number in (1, 2):
+        os.dup2(terminal, number)
+    locked = execute.locked
+
+    def hang_up(folder):
+        os.close(ours)
+        os.kill(os.getpid(), signal.SIGHUP)
+        return locked(folder)
+
+    execute.locked = hang_up
+    signal.signal(signal.SIGHUP, signal.SIG_IGN if "NOHUP" in os.environ else signal.SIG_DFL)
+
+
+def test_a_closing_terminal_stops_a_run_unless_that_is_ignored(cli):
+    line, folder = f"train {TINY} hydra.run.dir=run", cli.folder / "run"
+    assert cli(line, prepare=_on_a_terminal_that_closes).status == 128 + signal.SIGHUP
+    assert (folder / "checkpoint.pt").exists() and not (folder / "results.h5").exists()
+    cli.ok(line, prepare=_on_a_terminal_that_closes, env={"NOHUP": "1"})
+    assert len(cli.load("run").work) == 500
 
 
 @pytest.mark.parametrize("choice", ["backend=fused", *slow("backend=torch", "coupling=mlp")])

@@ -1,7 +1,10 @@
 """A real one-node SLURM on loopback, started for these tests."""
 
 import os
+import pty
+import re
 import shutil
+import signal
 import socket
 import subprocess
 import tempfile
@@ -64,11 +67,55 @@ def final_states(slurm, job):
     return slurm("squeue", "-hr", "--states=all", "--format=%T", f"--jobs={job}").split()
 
 
-def test_a_launcher_sweep(cli, cluster):
-    line = f"train {LAUNCHER} {TINY} coupling=stencil train.lr=1000,0.01,0.02"
-    status, _, stderr = cli(line, env=cluster)
-    assert status == 1 and "Traceback" not in stderr  # the first job diverges
-    assert len(list(cli.folder.glob("sweep/*/results.h5"))) == 2
+def test_a_launcher_sweep(cli, cluster, slurm):
+    """Of six jobs, one more than an array here may hold. The first diverges."""
+    rates = "train.lr=1000,0.01,0.02,0.03,0.04,0.05"
+    status, _, stderr = cli(f"train {LAUNCHER} {TINY} coupling=stencil {rates}", env=cluster)
+    assert status == 1 and "1 of 6 jobs failed" in stderr and "Traceback" not in stderr
+    assert "These jobs go on" in stderr
+    assert len(list(cli.folder.glob("sweep/*/results.h5"))) == 5
+    first, second = re.findall(r"Submitted \d+ jobs as (\d+)", stderr)
+    assert final_states(slurm, f"{first}_0") == ["FAILED"]
+    assert sorted(final_states(slurm, f"{first},{second}")) == [*["COMPLETED"] * 5, "FAILED"]
+    pickles = [path.read_bytes() for path in cli.folder.glob("sweep/.submitit/*/*submitted.pkl")]
+    assert [len(set(re.findall(rb"train.lr=[\d.]*\d", text))) for text in pickles] == [1] * 6
+
+
+def test_leaving_the_launcher_says_how_to_cancel_its_jobs(cli, cluster, slurm):
+    held = "+hydra.launcher.additional_parameters.begin=now+1hour"
+    process = cli.start(f"train {LAUNCHER} {TINY} seed=1,2 {held}", env=cluster)
+    wait_until(lambda: "Submitted" in process.stderr())
+    process.send(signal.SIGINT)
+    status, _, stderr = process.wait()
+    queued = slurm("squeue", "-hr", "--format=%i").split()
+    assert status == 130 and len(queued) == 2 and all(job in stderr for job in queued)
+    slurm(*re.search(r"scancel .*", stderr)[0].split())
+    assert not slurm("squeue", "--noheader")
+
+
+def test_from_a_shell_on_a_node(cli, cluster, slurm):
+    """Its variables pass to all that it starts: snfrun itself, srun, and batch jobs."""
+    run = f"snfrun measure {TINY} n_ab=0 hydra.run.dir"
+    (cli.folder / "typed").write_text(
+        f"[ $SLURM_PROCID = 0 ] || exit 0\n{run}=shell\n"
+        f"srun --overlap -n2 sh -c '{run}=srun; true'\n"
+        f"sbatch -n2 --wrap '{run}=script; srun {run}=batch'\n"
+    )
+    ours, terminal = pty.openpty()
+    streams = dict.fromkeys(("stdin", "stdout", "stderr"), terminal)
+    command = ["srun", "-n2", "--pty", "bash", "typed"]
+    subprocess.run(command, cwd=cli.folder, env=os.environ | cluster, timeout=300, **streams)
+    os.close(terminal)
+    os.close(ours)
+    wait_until(lambda: not slurm("squeue", "--noheader"), 300)
+    expected = {"shell": 1, "srun": 2, "script": 1, "batch": 2}
+    assert {name: cli.load(name).attributes["ranks"] for name in expected} == expected
+
+
+def test_an_array_with_gaps_is_refused(cli, slurm):
+    job = submit(slurm, "array.sbatch", *TINY.split(), "n_ab=0,1,2", flags=["--array=0,2,4"])
+    assert final_states(slurm, job) == ["FAILED"] * 3
+    assert "--array=0-2" in (cli.folder / f"slurm-{job}_4.out").read_text()
 
 
 def test_the_launcher_requeues_and_resumes(cli, cluster, slurm):
@@ -84,7 +131,7 @@ def test_the_launcher_requeues_and_resumes(cli, cluster, slurm):
 
 def test_an_array_job(cli, slurm):
     arguments = f"{TINY} n_ab=0,1,2".split()
-    job = submit(slurm, "array.sbatch", *arguments, flags=["--array=1-2"])
+    job = submit(slurm, "array.sbatch", *arguments, flags=["--array=1-3:2"])
     assert final_states(slurm, job) == ["COMPLETED"] * 2
     assert len(list(cli.folder.glob(f"outputs/slurm-{job}/*/results.h5"))) == 3
 

@@ -78,3 +78,24 @@ def test_a_pipe_whose_reader_has_left_costs_no_work(cli):
     cli.ok(f"train -m {TINY} seed=1,2 hydra.sweep.dir=sweep", prepare=_reader_leaves)
     cli.ok("report sweep", prepare=_reader_leaves)
     assert len((cli.folder / "sweep/report/table.csv").read_text().splitlines()) == 3
+
+
+@pytest.mark.slow
+def test_runs_that_were_stored_with_rounding_noise(cli):
+    """A range used to count in binary, which gave this value and this folder."""
+    noisy, line = 0.24000000000000002, f"train -m {TINY} hydra.sweep.dir=outputs/sweep"
+    cli.ok(f"{line} action.kappa={noisy!r}")
+    (name,) = _runs(cli.folder / "outputs/sweep")
+    assert "already finished" in cli.ok(f"{line} action.kappa=range(0.20,0.26,0.02)").stderr
+    runs = _runs(cli.folder / "outputs/sweep")
+    assert sorted(run.config["action"]["kappa"] for run in runs.values()) == [0.2, 0.22, noisy]
+    assert cli.results(f"measure {TINY} action.kappa=0.24").config["run"].endswith(name)
+    cli.ok(f"train resume=outputs/sweep/{name} action.kappa=0.24 train.steps=6")
+    assert cli.load(f"outputs/sweep/{name}").config["action"]["kappa"] == noisy != 0.24
+
+
+@pytest.mark.slow
+def test_another_of_hydras_launchers(cli):
+    line = f"measure -m {TINY} n_ab=0 seed=1,2 hydra/launcher=submitit_local hydra.sweep.dir=sweep"
+    cli.ok(line)
+    assert sorted(run.config["seed"] for run in _runs(cli.folder / "sweep").values()) == [1, 2]

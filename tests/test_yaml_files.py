@@ -4,6 +4,7 @@ import codecs
 
 import pytest
 import yaml
+from support import TINY
 
 HEADER = "# @package _global_\n"
 BODY = """\
@@ -107,3 +108,11 @@ def test_a_file_can_build_on_a_shipped_experiment(cli):
 def test_a_faulty_file_is_refused(cli, old, new, saying):
     save(cli, CLEAN.replace(old, new).encode())
     cli.refused("train +experiment=mine", saying=saying)
+
+
+def test_a_runs_own_config_repeats_it(cli):
+    note = 'it\'s ${x}, "κ" \\'
+    first = cli.results(f"train {TINY} lattice.size=6 update=metropolis", f"note={note}")
+    again = cli.results("train", first.path.with_name(".hydra") / "config.yaml")
+    assert again.config == first.config and first.config["note"] == note
+    assert (again.work == first.work).all()

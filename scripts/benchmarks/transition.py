@@ -21,7 +21,9 @@ CASES = (
 
 def gains() -> None:
     """Error² × time, pilots included."""
-    baselines = {theory: run(f"{HEATBATH} {theory} measure.n_meas={n}") for theory, n in SAMPLES.items()}
+    baselines = {
+        theory: run(f"{HEATBATH} {theory} measure.n_meas={n}") for theory, n in SAMPLES.items()
+    }
     row("quantity", "theory", "flow", "heatbath", "hybrid", "gain", heading=True)
     for name, theory, flow in CASES:
         pair = baselines[theory], run(f"{HYBRID} {theory} {flow}")

@@ -15,7 +15,14 @@
 snfrun=${SNFRUN:-$(command -v snfrun || echo scripts/run)}
 command=train
 if [[ $1 == train || $1 == measure ]]; then command=$1; shift; fi
-index=$(((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN) / ${SLURM_ARRAY_TASK_STEP:-1}))
+# A task must know its place in the array, and SLURM tells it only for an even range.
+step=${SLURM_ARRAY_TASK_STEP:-1}
+if ((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN != step * (SLURM_ARRAY_TASK_COUNT - 1))); then
+    echo "snfrun: this array has gaps, so some jobs would never run." \
+        "Use --array=0-$((SLURM_ARRAY_TASK_COUNT - 1))." >&2
+    exit 2
+fi
+index=$(((SLURM_ARRAY_TASK_ID - SLURM_ARRAY_TASK_MIN) / step))
 
 srun --cpus-per-task="$SLURM_CPUS_PER_TASK" "$snfrun" "$command" --multirun \
     --shard "$index/$SLURM_ARRAY_TASK_COUNT" "hydra.sweep.dir=outputs/slurm-$SLURM_ARRAY_JOB_ID" "$@"

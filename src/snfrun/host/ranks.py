@@ -1,5 +1,6 @@
 """Several processes on one run, under torchrun or srun. With one process all this is free."""
 
+import contextlib
 import functools
 import logging
 import os
@@ -8,12 +9,14 @@ import subprocess
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import timedelta
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import torch
 import torch.distributed as dist
 
 from snfrun.errors import InputError, RunError
+from snfrun.host.resources import whole_number
 
 log = logging.getLogger(__name__)
 
@@ -36,10 +39,11 @@ class Ranks:
         return values
 
     def add(self, tensor: torch.Tensor) -> None:
-        """Sum a tensor over the ranks, in place."""
+        """Sum a tensor over the ranks, in place. Gradients are small, so they go by the CPU."""
         if self.size > 1:
-            group = _nccl_group() if tensor.is_cuda else None
-            dist.all_reduce(tensor, group=group)
+            on_cpu = tensor.cpu()
+            dist.all_reduce(on_cpu)
+            tensor.copy_(on_cpu)
 
     def on_all(self, function: Callable[[], _T]) -> list[_T]:
         """Every rank's result. If one fails they all do, and so they stay in step."""
@@ -61,9 +65,42 @@ class Ranks:
         return cast(_T, self.on_all(lambda: None if self.rank else function())[0])
 
 
-@functools.cache
-def _nccl_group() -> Any:
-    return dist.new_group(backend="nccl")
+def _is_batch_script(task: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if b"/slurm_script\0" in (task / "cmdline").read_bytes():
+            return True
+        parent = (task / "stat").read_text().rpartition(")")[2].split()[1]
+        return b".batch]" in Path("/proc", parent, "cmdline").read_bytes()  # after an exec
+    return False
+
+
+def _srun_tasks() -> int:
+    """The number of tasks of the srun that started this process, if one did.
+
+    A step's variables are also set in a shell from `srun --pty`, and in the batch jobs submitted
+    there. So look at the process that SLURM started: it must be neither such a shell nor a script.
+    """
+    size, pid = whole_number("SLURM_STEP_NUM_TASKS") or 1, whole_number("SLURM_TASK_PID")
+    task = Path(f"/proc/{pid}")
+    if size == 1 or _is_batch_script(task):
+        return 1
+    if "SLURM_PTY_PORT" not in os.environ or pid == os.getpid():
+        return size
+    try:
+        in_shell = os.readlink(task / "fd/0").startswith("/dev/pts/")
+    except OSError:
+        in_shell = os.isatty(0)
+    return 1 if in_shell else size
+
+
+def _refuse_mpirun(ranks: int) -> None:
+    """srun may set these variables too, and then to its own number of tasks."""
+    for variable in ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE"):
+        if (copies := whole_number(variable) or 1) > 1 and copies != ranks:
+            raise InputError(
+                f"mpirun would start {copies} copies of the same run ({variable} is set). "
+                "For the ranks of one run, use srun or torchrun."
+            )
 
 
 def _srun_store(rank: int, size: int) -> dist.Store:
@@ -88,11 +125,13 @@ def join() -> Ranks:
     env = os.environ
     if int(env.get("WORLD_SIZE", 1)) > 1 and "RANK" in env:
         dist.init_process_group("gloo", timeout=COLLECTIVE)
-    elif (size := int(env.get("SLURM_STEP_NUM_TASKS", 1))) > 1 and "SLURM_PTY_PORT" not in env:
+    elif (size := _srun_tasks()) > 1:
+        _refuse_mpirun(size)
         rank = int(env["SLURM_PROCID"])
         store = _srun_store(rank, size)
         dist.init_process_group("gloo", store=store, rank=rank, world_size=size, timeout=COLLECTIVE)
     else:
+        _refuse_mpirun(1)
         return Ranks()
     if dist.get_rank() > 0:
         logging.getLogger("snfrun").setLevel(logging.CRITICAL)

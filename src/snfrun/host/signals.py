@@ -1,14 +1,15 @@
-"""Ctrl-C, SIGTERM and SLURM's warning: noted when they come, acted on between two chunks."""
+"""Ctrl-C, SIGTERM, a closing terminal and SLURM's warning: noted at once, acted on when safe."""
 
 import contextlib
 import signal
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
 
 from snfrun.errors import RunError
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1, signal.SIGUSR2)
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 PREEMPTION_SECONDS = 5  # in which a SIGUSR2 may still follow the SIGTERM
 
 
@@ -27,10 +28,12 @@ class InterruptedRunError(RunError):
 def deferred() -> Iterator[list[int]]:
     """Yields the list of the signals received so far."""
     received: list[int] = []
-    previous: dict[int, Any] = {
-        number: signal.signal(number, lambda number, frame: received.append(number))
-        for number in STOP_SIGNALS
-    }
+    previous: dict[signal.Signals, Any] = {}
+    if threading.current_thread() is threading.main_thread():  # no other may handle signals
+        for number in STOP_SIGNALS:
+            if number == signal.SIGHUP and signal.getsignal(number) == signal.SIG_IGN:
+                continue  # as under nohup
+            previous[number] = signal.signal(number, lambda number, _: received.append(number))
     try:
         yield received
     finally:

@@ -9,7 +9,11 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import binding as llvm
 from numba.core import event
+from numba.core.codegen import get_host_cpu_features
+
+from snfrun.kernels import simd
 
 log = logging.getLogger(__name__)
 
@@ -26,13 +30,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def cache_folder() -> Path | None:
-    """The first writable cache, so that a read-only install is cached too.
+def cache_key() -> str:
+    """A name for all that the machine code depends on.
 
-    numba looks at one source file to decide whether a cache is stale. Our entry points span
-    several, so the folder is named after all of them.
+    numba looks at one source file, and at the CPU that it compiles for. Our entry points span
+    several files, and their vectors follow the real CPU even under NUMBA_CPU_NAME=generic.
     """
-    sources = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    cpu = simd.LANES, llvm.get_host_cpu_name(), get_host_cpu_features()
+    target = numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    return hashlib.sha256(repr((sources, cpu, target)).encode()).hexdigest()[:16]
+
+
+def cache_folder() -> Path | None:
+    """The first writable cache, so that a read-only install is cached too."""
     roots = (
         os.environ.get("NUMBA_CACHE_DIR"),
         os.environ.get("XDG_CACHE_HOME"),
@@ -41,7 +52,7 @@ def cache_folder() -> Path | None:
     )
     for root in filter(None, roots):
         ours = Path(root) / f"snfrun-{os.getuid()}"
-        folder = ours / hashlib.sha256(sources).hexdigest()[:16]
+        folder = ours / cache_key()
         try:
             ours.mkdir(mode=0o700, parents=True, exist_ok=True)
             if ours.stat().st_uid == os.getuid():  # never run code from another user's folder
@@ -55,23 +66,57 @@ def cache_folder() -> Path | None:
 
 class _Announcement(event.Listener):
     def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+        self.function, self.compiling = function, False
 
     def on_start(self, started: event.Event) -> None:
         if started.data["dispatcher"].py_func is self.function:
+            self.compiling = True
             log.info("Compiling the CPU kernels; later runs reuse them.")
 
     def on_end(self, ended: event.Event) -> None:
         pass
 
 
-def entry_point(function: Callable[..., Any], signature: str) -> Any:
-    """Compile a function for Python threads to call, or load it from the cache."""
-    folder, previous = cache_folder(), numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder)
+class _UnusableCacheError(Exception):
+    pass
+
+
+def _compile(function: Callable[..., Any], signature: str, folder: Path | None) -> Any:
+    previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
     try:
-        with event.install_listener("numba:compile", _Announcement(function)):
-            compile_ = numba.njit(signature, nogil=True, cache=folder is not None, **_OPTIONS)
-            return compile_(function)
+        compiled = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)(function)
+    except RuntimeError as error:  # numba could not make its own folder inside ours
+        raise _UnusableCacheError(repr(error)) from error
     finally:
         numba.config.CACHE_DIR = previous
+    announcement = _Announcement(function)
+    try:
+        with event.install_listener("numba:compile", announcement):
+            compiled.compile(signature)
+    except Exception as error:
+        if compiled.signatures:  # only the saving failed
+            log.warning("Cannot keep the kernels in %s (%s): each run compiles.", folder, error)
+        elif folder and not announcement.compiling:
+            raise _UnusableCacheError(repr(error)) from error
+        else:
+            raise
+    compiled.disable_compile()
+    return compiled
+
+
+def entry_point(function: Callable[..., Any], signature: str) -> Any:
+    """Compile a function for Python threads to call, or load it from the cache."""
+    folder = cache_folder()
+    if folder is None:
+        log.warning("No folder can keep the kernels, so each run compiles. Set NUMBA_CACHE_DIR.")
+        return _compile(function, signature, None)
+    try:
+        return _compile(function, signature, folder)
+    except _UnusableCacheError as error:
+        log.warning("The kernel cache in %s cannot be used as it is (%s).", folder, error)
+    try:
+        for path in folder.rglob(f"*.{function.__name__}-*.nb[ic]"):
+            path.unlink(missing_ok=True)
+        return _compile(function, signature, folder)
+    except (OSError, _UnusableCacheError):
+        return _compile(function, signature, None)

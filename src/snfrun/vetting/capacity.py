@@ -1,16 +1,29 @@
 """Refusing a job that the machine cannot hold."""
 
+from dataclasses import replace
+
 import torch
 
+from snfrun.backends.program import has_kernel
+from snfrun.compute.build import build_flow
 from snfrun.errors import InputError
 from snfrun.host import devices, resources
 from snfrun.settings import Config
 from snfrun.vetting.memory import memory_needs
 
 
+def _has_kernels(config: Config) -> bool:
+    flow = build_flow(replace(config, n_ab=min(config.n_ab, 1)))
+    used = [flow.prior, *flow.couplings]
+    if config.n_sb or config.measure.stay:
+        used.append(flow.update)
+    return all(map(has_kernel, used))
+
+
 def check_machine(command: str, config: Config) -> str | None:
     """Returns the identity of the GPU that the job will use, if any."""
-    device = devices.choose(config)[0]
+    may_take_a_gpu = config.device == "auto" and torch.cuda.device_count() > 0
+    device = devices.choose(config, _has_kernels(config) if may_take_a_gpu else True)[0]
     needs, limit = memory_needs(command, config), resources.available_bytes()
     if sum(needs.values()) > limit:
         raise InputError(
