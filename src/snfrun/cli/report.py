@@ -1,13 +1,26 @@
 """`snfrun report`."""
 
+import itertools
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from snfrun.cli.parser import Parser
 from snfrun.errors import InputError, RunError
-from snfrun.report import run_figures, style, sweep_figures, table
-from snfrun.report.rows import collect
+from snfrun.report import (
+    binder,
+    curve_figures,
+    run_figures,
+    seeds,
+    sheets,
+    style,
+    sweep_figures,
+    table,
+)
+from snfrun.report.curves import Spot, spots_of
+from snfrun.report.rows import Row, collect, grouped
+from snfrun.report.words import printable
 from snfrun.storage.files import check_writable, replacing
 
 log = logging.getLogger(__name__)
@@ -17,14 +30,41 @@ def _path(text: str) -> Path:
     return Path(text).expanduser()
 
 
-def report(arguments: Sequence[str]) -> int:
+def _names(text: str) -> list[str]:
+    return text.split(",")
+
+
+def _options(arguments: Sequence[str]) -> Any:
     parser = Parser(prog="snfrun report", description="Print a table; write CSV and figures.")
     add = parser.add_argument
     add("paths", nargs="+", metavar="PATH", type=_path, help="a run, a sweep or a result file")
     add("--out", metavar="DIR", type=_path, help="default: PATH/report; ./report for several")
     add("--csv", metavar="FILE", type=_path, help="default: DIR/table.csv")
-    options = parser.parse_intermixed_args(arguments)
+    several: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
+    add("--x", metavar="SETTING", help="draw against this, such as action.kappa", **several)
+    add("--y", metavar="ESTIMATE", help="draw these, such as binder,phi2", **several)
+    return parser.parse_intermixed_args(arguments)
 
+
+def _warn_of(repeats: dict[Row, Row]) -> None:
+    for kept, others in grouped(repeats, repeats.__getitem__).items():
+        log.warning(
+            "%s and %s have the same samples, and are counted once. For new samples, measure "
+            "with another seed.",
+            printable(kept.folder),
+            printable(", ".join(row.folder for row in others)),
+        )
+
+
+def _figures(rows: Sequence[Row], spots: Sequence[Spot]) -> Iterator[tuple[str, Any]]:
+    """Those that are drawn without being asked for."""
+    if len(rows) == 1:
+        return itertools.chain(run_figures.figures(rows[0]), curve_figures.by_default(spots))
+    return itertools.chain(curve_figures.by_default(spots), sweep_figures.figures(rows))
+
+
+def report(arguments: Sequence[str]) -> int:
+    options = _options(arguments)
     rows, first = collect(options.paths), options.paths[0]
     home = Path() if options.paths[1:] else first if first.is_dir() else first.parent
     out = options.out or home / "report"
@@ -33,23 +73,52 @@ def report(arguments: Sequence[str]) -> int:
         raise InputError(f"--csv {csv} would replace something that is not a .csv file.")
     check_writable(out, "--out")
     check_writable(csv.parent, "--csv")
-    print(table.as_text(rows), flush=True)
 
-    drawn = sweep_figures.figures(rows) if rows[1:] else run_figures.figures(rows[0].results)
+    repeats = seeds.repeats(rows)
+    counted = [row for row in rows if row not in repeats]
+    spots = spots_of(counted)
+    if options.x or options.y:
+        drawn = curve_figures.on_request(
+            spots, curve_figures.requested(spots, options.x, options.y)
+        )
+    else:
+        drawn = _figures(counted, spots)
+    _warn_of(repeats)
+
+    names = table.shown_estimates(rows, options.y)
+    tables, files = [table.of_runs(rows, names, repeats)], {}
+    if groups := seeds.by_seed(counted):
+        tables.append(table.of_seeds(groups, counted, names))
+        files[out / "combined.csv"] = sheets.of_seeds(groups, counted)
+    if scanned := [spot for spot in spots if spot.scan]:
+        files[out / "scans.csv"] = sheets.of_scans(scanned, counted)
+    pairs = binder.pairs_of(spots)
+    if pairs:
+        tables.append(table.of_crossings(pairs))
+    if any(pair.crossing for pair in pairs):
+        files[out / "crossings.csv"] = sheets.of_crossings(pairs)
+    files[csv] = sheets.of_runs(rows, repeats)
+    print("\n\n".join(tables), flush=True)
+    return _write(files, drawn, out)
+
+
+def _write(files: dict[Path, str], drawn: Iterator[tuple[str, Any]], out: Path) -> int:
     names = []
     try:
-        for folder in (out, csv.parent):
-            folder.mkdir(parents=True, exist_ok=True)
-        with replacing(csv) as file:
-            file.write(table.as_csv(rows).encode(errors="backslashreplace"))
+        out.mkdir(parents=True, exist_ok=True)
+        for path, text in files.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with replacing(path) as file:
+                file.write(text.encode(errors="backslashreplace"))
         for name, figure in drawn:
             style.save(figure, out / name)
             names.append(name)
     except (OSError, RunError) as error:
         log.error("snfrun: the report is incomplete: %s", error)
         return 1
+    written = ", ".join(map(str, reversed(files)))
     if names:
-        log.info("Wrote %s and, in %s, %s (PNG, PDF).", csv, out, ", ".join(names))
+        log.info("Wrote %s and, in %s, %s (PNG, PDF).", written, out, ", ".join(names))
     else:
-        log.info("Wrote %s. These runs make no figure together; one run alone has several.", csv)
+        log.info("Wrote %s. These runs make no figure together; one alone has several.", written)
     return 0

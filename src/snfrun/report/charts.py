@@ -1,18 +1,28 @@
-"""What each figure of a sweep shows, and sorting runs into its panels and series.
+"""The figures that compare flows, and sorting runs into their panels and series.
 
 A setting that a chart does not put on its axis or in its legend splits it into panels, so a
 line never joins runs that differ in anything else.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from snfrun.registry import KINDS
-from snfrun.report.rows import Row, in_order, varying
-
-LATTICE, ACTION = ("lattice.ns", "lattice.nt"), ("action.kappa", "action.lam")
+from snfrun.report.rows import (
+    ACTION,
+    LATTICE,
+    Label,
+    Row,
+    grouped,
+    label_of,
+    ordered,
+    varying,
+    volume,
+)
+from snfrun.stats.combination import weighted_mean
+from snfrun.stats.jackknife import Estimate
 
 
 class Point(NamedTuple):
@@ -22,12 +32,11 @@ class Point(NamedTuple):
     reliable: bool
 
 
-Label = tuple[tuple[str, Any], ...]  # settings and their values
 Panel = dict[Label, list[Point]]
 
 
 def _ess(row: Row) -> tuple[float, float]:
-    return row.results.estimates["ess"].value, row.results.estimates["ess"].error
+    return row.estimates["ess"].value, row.estimates["ess"].error
 
 
 def _error(row: Row) -> tuple[float, float]:
@@ -54,6 +63,7 @@ class Chart:
     keeps: Callable[[dict[str, Any]], bool] = lambda settings: True
     fill: tuple[str, ...] = ()  # settings shown by the marker's fill and the line's dashes
     relative: bool = False  # to the smallest lattice
+    instead: tuple[str, ...] = ()  # axes to try, in this order, where `x` has one value
 
 
 _BOTH = ("n_ab", "n_sb")
@@ -75,8 +85,9 @@ CHARTS = (
         ("coupling",),
         keeps=lambda s: s["n_ab"] > 0,
         fill=("coupling",),
+        instead=("coupling",),
     ),
-    Chart("ess_by_volume", LATTICE, LATTICE),
+    Chart("ess_by_volume", LATTICE, LATTICE, instead=("lattice.volume",)),
     Chart("ess_diagonal", LATTICE, ("n_sb",), x=_BOTH, keeps=_diagonal),
     Chart(
         "error_by_volume",
@@ -85,36 +96,45 @@ CHARTS = (
         r"$\Delta f\,/\,\Delta f$ of the smallest lattice",
         _error,
         relative=True,
+        instead=("lattice.volume",),
     ),
-    Chart("ess_by_action", ACTION, ACTION),
+    Chart("ess_by_action", ACTION, ACTION, instead=ACTION),
     Chart("ess_diagonal_by_action", ACTION, ACTION, x=_BOTH, keeps=_diagonal),
 )
 
 
+def _varying(rows: Iterable[Row]) -> list[str]:
+    return varying(row.settings for row in rows)
+
+
 def _deciding_keys(rows: Sequence[Row]) -> list[str]:
     """Those that move an ESS or an error, unless they merely follow the choice of coupling."""
-    keys = [key for key in varying(rows) if key in (*LATTICE, *ACTION, *_BOTH, *KINDS)]
+    differing = _varying(rows)
+    keys = [key for key in differing if key in (*LATTICE, *ACTION, *_BOTH, *KINDS)]
     for coupling in dict.fromkeys(row.settings.get("coupling") for row in rows):
         alike = (row for row in rows if row.settings.get("coupling") in (coupling, None))
-        keys += [key for key in varying(alike) if key.split(".")[0] in (*KINDS, "train")]
-    keys += [key for key in varying(rows) if key in ("measure.n_meas", "measure.target_error")]
+        keys += [key for key in _varying(alike) if key.split(".")[0] in (*KINDS, "train")]
+    measuring = ("measure.n_meas", "measure.target_error", "measure.scan_kappa")
+    keys += [key for key in differing if key in measuring]
+    for twins in grouped(rows, lambda row: label_of(row.settings, keys)).values():
+        if len({row.settings["run"] for row in twins} - {None}) > 1:  # flows trained apart
+            return [*dict.fromkeys(keys), "run"]
     return list(dict.fromkeys(keys))
 
 
-def _label(row: Row, keys: Sequence[str]) -> Label:
-    return tuple((key, row.settings[key]) for key in keys if key in row.settings)
-
-
-def ordered(labels: Any) -> list[Label]:
-    return sorted(labels, key=lambda label: in_order(value for _, value in label))
-
-
-def volume(label: Label) -> int:
-    return math.prod(value for key, value in label if key in LATTICE)
+def _point(chart: Chart, rows: Sequence[Row]) -> Point:
+    """Of runs that differ in their seed. An error is that of one run, which more do not lower."""
+    values, errors = zip(*map(chart.y, rows), strict=True)
+    if chart.y is _ess:
+        mean = weighted_mean([row.estimates["ess"] for row in rows]).mean
+    else:
+        mean = Estimate(sum(values) / len(rows), math.hypot(*errors) / len(rows))
+    reliable = all(row.results.reliable for row in rows)
+    return Point(rows[0].settings[chart.x[0]], mean.value, mean.error, reliable)
 
 
 def _relative(panel: Panel) -> Panel:
-    smallest = min(panel, key=volume)
+    smallest = min(panel, key=lambda label: volume(dict(label)))
     base = {point.x: point for point in panel[smallest] if point.y > 0}
 
     def ratio(point: Point, to: Point) -> Point:
@@ -131,14 +151,11 @@ def _relative(panel: Panel) -> Panel:
 
 def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
     """The panels that the runs support. Where some hold several curves, only those."""
-    rows = [row for row in rows if chart.keeps(row.settings)]
     series, keys = chart.colour + chart.fill, _deciding_keys(rows)
     for pair in (LATTICE, ACTION):  # a title names both or neither
         keys = [*keys, *pair] if {*pair} & {*keys} else keys
     keys = [key for key in dict.fromkeys(keys) if key not in series + chart.x]
-    groups: dict[Label, list[Row]] = {}
-    for row in rows:
-        groups.setdefault(_label(row, keys), []).append(row)
+    groups = grouped(rows, lambda row: label_of(row.settings, keys))
 
     panels, rich = {}, {}
     for title in ordered(groups):
@@ -147,12 +164,13 @@ def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
             continue
         members = [row for other, group in groups.items() if {*other} <= {*title} for row in group]
         panel: Panel = {}
-        for row in members:
-            point = Point(row.settings[chart.x[0]], *chart.y(row), row.results.reliable)
-            panel.setdefault(_label(row, series), []).append(point)
+        for label, runs in grouped(members, lambda row: label_of(row.settings, series)).items():
+            places = grouped(runs, lambda row: row.settings[chart.x[0]])
+            panel[label] = [_point(chart, places[x]) for x in sorted(places)]
         panel = _relative(panel) if chart.relative else panel
-        if {*varying(members)} & {*chart.compares} and len(panel) > chart.relative:
+        spread = len({point.x for points in panel.values() for point in points}) > 1
+        if spread and {*_varying(members)} & {*chart.compares} and len(panel) > chart.relative:
             panels[title] = panel
-            if sum(len({point.x for point in points}) > 1 for points in panel.values()) > 1:
+            if sum(len(points) > 1 for points in panel.values()) > 1:
                 rich[title] = panel
     return rich or panels

@@ -1,85 +1,112 @@
-"""Finding result files, and reading the few numbers of each that a report needs."""
+"""The settings and the few numbers of each run that a report needs."""
 
 import logging
 import os
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
-from snfrun.errors import InputError
-from snfrun.settings import flatten
+import numpy as np
+
+from snfrun.settings import EXECUTION_KEYS, flatten
 from snfrun.stats.jackknife import Estimate
-from snfrun.storage.files import CHECKPOINT, LOG, RESULTS
-from snfrun.storage.results import Results, read_results
+from snfrun.storage.files import RESULTS
+from snfrun.storage.results import Results, read_all
 
 log = logging.getLogger(__name__)
 
-ESTIMATES = (
-    *("free_energy", "log_z", "log_z_bar", "delta_free_energy", "delta_log_z", "delta_log_z_bar"),
-    *("ess", "work_mean", "work_variance", "phi2", "phi4", "abs_magnetisation"),
-    *("susceptibility", "binder", "action_density"),
-)
+LATTICE, ACTION = ("lattice.dim", "lattice.ns", "lattice.nt"), ("action.kappa", "action.lam")
+THEORY = (*LATTICE, *ACTION)
+
+Settings = dict[str, Any]  # by dotted key
+Label = tuple[tuple[str, Any], ...]  # some settings and their values
+_Item = TypeVar("_Item")
+_Key = TypeVar("_Key", bound=Hashable)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Row:
     results: Results
-    settings: dict[str, Any]  # by dotted key; only those that act on this run
+    settings: Settings  # only those that act on this run
+    estimates: dict[str, Estimate]  # the scalar ones
+    folder: str  # below the one that holds all runs of the report
 
     @classmethod
-    def read(cls, path: Path) -> "Row":
-        results = read_results(path, only=ESTIMATES)
+    def of(cls, results: Results, folder: str) -> "Row":
         config = dict(results.config)
-        for section in ("coupling", "train") * (not config["n_ab"]):
-            del config[section]
-        for section in ("update", "protocol") * (not config["n_sb"]):
-            del config[section]
-        settings = {
-            key.removesuffix(".name"): str(value) if isinstance(value, list) else value
-            for key, value in flatten(config).items()
-        }
-        return cls(results, settings)
+        if not config["n_ab"]:
+            del config["coupling"], config["train"]
+        if not config["n_sb"]:
+            del config["update"], config["protocol"]
+        config["lattice"] = {"dim": 2} | config["lattice"]
+        if config["lattice"]["dim"] == 1:
+            del config["lattice"]["ns"]
+        settings = {key.removesuffix(".name"): plain(v) for key, v in flatten(config).items()}
+        scalars = {name: e for name, e in results.estimates.items() if np.ndim(e.value) == 0}
+        return cls(results, settings, scalars, folder)
 
     @property
     def free_energy(self) -> Estimate:
-        estimates = self.results.estimates
-        return estimates.get("free_energy") or estimates["delta_free_energy"]
+        return self.estimates.get("free_energy") or self.estimates["delta_free_energy"]
+
+    @property
+    def solved(self) -> bool:
+        """Whether snfrun chose the flow, and not the user."""
+        return bool(self.results.attributes["command"] == "solve")
 
 
-def _result_files(path: Path) -> Iterator[Path]:
-    """An unfinished run gives the path that its results will have."""
-    if not os.path.exists(path):
-        raise InputError(f"{path}: there is no such file or folder.")
-    if path.is_file():
-        yield path.with_name(RESULTS) if path.name in (CHECKPOINT, LOG) else path
-    for folder, inside, files in os.walk(path):
-        inside[:] = sorted(name for name in inside if not name.startswith("."))
-        if {RESULTS, CHECKPOINT, LOG} & {*files}:
-            yield Path(folder, RESULTS)
+def plain(value: Any) -> Any:
+    """A list as text, and 0.24000000000000002 as 0.24."""
+    if isinstance(value, float):
+        return float(f"{value:.14g}")
+    return str(value) if isinstance(value, list) else value
 
 
 def collect(paths: Sequence[Path]) -> list[Row]:
-    rows = []
-    for path in dict.fromkeys(file.resolve() for given in paths for file in _result_files(given)):
-        try:
-            rows.append(Row.read(path))
-        except InputError as error:
-            log.warning("Skipped: %s", error)
-    if not rows:
-        raise InputError(f"there is no finished run in {', '.join(map(str, paths))}.")
-    return rows
+    """Sorted by their settings."""
+    runs = read_all(paths, log.warning, brief=True)
+    places = [run.path.parent if run.path.name == RESULTS else run.path for run in runs]
+    root = os.path.commonpath([place.parent for place in places])
+    rows = [Row.of(run, os.path.relpath(at, root)) for run, at in zip(runs, places, strict=True)]
+    keys = [key for key in varying(row.settings for row in rows) if key != "run"]
+    return sorted(rows, key=lambda row: in_order(map(row.settings.get, keys)))
 
 
-def varying(rows: Iterable[Row]) -> list[str]:
-    """The keys that take more than one value."""
-    values: dict[str, set[str]] = {}
-    for row in rows:
-        for key, value in row.settings.items():
-            values.setdefault(key, set()).add(repr(value))
+def varying(settings: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The keys that take more than one value, those of the theory first."""
+    values: dict[str, set[Any]] = {key: set() for key in THEORY}
+    for one in settings:
+        for key, value in one.items():
+            values.setdefault(key, set()).add(value)
     return [key for key, found in values.items() if len(found) > 1]
+
+
+def shapes_the_run(key: str) -> bool:
+    """False for the seed, the note and how the run was carried out."""
+    return key not in ("seed", *EXECUTION_KEYS)
+
+
+def label_of(settings: Mapping[str, Any], keys: Iterable[str]) -> Label:
+    return tuple((key, settings[key]) for key in keys if key in settings)
+
+
+def volume(settings: Mapping[str, Any]) -> int:
+    ns, nt = settings.get("lattice.ns", 1), settings["lattice.nt"]
+    return int(ns ** (settings["lattice.dim"] - 1) * nt)
+
+
+def grouped(items: Iterable[_Item], key: Callable[[_Item], _Key]) -> dict[_Key, list[_Item]]:
+    groups: dict[_Key, list[_Item]] = {}
+    for item in items:
+        groups.setdefault(key(item), []).append(item)
+    return groups
 
 
 def in_order(values: Iterable[Any]) -> list[tuple[float, str]]:
     """A sort key for settings that may be numbers, text or missing."""
     return [(v, "") if isinstance(v, int | float) else (-float("inf"), str(v)) for v in values]
+
+
+def ordered(labels: Iterable[Label]) -> list[Label]:
+    return sorted(labels, key=lambda label: in_order(value for _, value in label))

@@ -1,21 +1,34 @@
 """The figures of a single run."""
 
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from snfrun.notation import describe_run
 from snfrun.report import style
+from snfrun.report.rows import ACTION, LATTICE, Row, label_of
 from snfrun.report.style import COLOURS, POINTS
-from snfrun.storage.results import Results
+from snfrun.report.words import SYMBOLS, axis_label, phrases, printable
+from snfrun.storage.results import read_scan
 
 MAX_CURVE_POINTS = 400
 
 
-def _training(results: Results) -> Figure | None:
-    history = results.read("training")
-    if not (steps := len(history["loss"])):
+def _title(row: Row, couplings: list[str] | None = None) -> list[str]:
+    settings = row.settings
+    title = [] if row.results.reliable else ["UNRELIABLE"]
+    title += phrases(label_of(settings, LATTICE))
+    title += couplings or phrases(label_of(settings, ACTION))
+    title += phrases(label_of(settings, ("n_ab", "coupling", "n_sb")))
+    title.append(f"{settings['prior']} prior")
+    return [*title, printable(settings["note"])] if settings["note"] else title
+
+
+def _training(row: Row) -> Figure | None:
+    history = row.results.read("training")
+    if (steps := len(history["loss"])) < 2:
         return None
     labels = {"loss": r"loss $\langle w\rangle$", "loss_variance": "variance of $w$"}
     labels |= {"ess": "ESS of a batch", "lr": "learning rate"}
@@ -27,12 +40,15 @@ def _training(results: Results) -> Figure | None:
         low, high = ([extreme(v) for v in values] for extreme in (np.min, np.max))
         band = one.fill_between(x, low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
         (line,) = one.plot(x, [v.mean() for v in values], color=COLOURS[0], linewidth=1)
-        one.set(xlabel="step", ylabel=label, yscale="log" if name == "lr" else "linear")
-    style.add_legend(figure, {f"mean of {len(bins[0])} steps": line, "their range": band})
-    return figure
+        one.set(xlabel="step", ylabel=label)
+        if name == "lr":
+            one.set_yscale("log")
+    legend = {f"mean of {len(bins[0])} steps": line, "their range": band}
+    return style.finish(figure, _title(row), legend if len(bins[0]) > 1 else {})
 
 
-def _work(results: Results) -> Figure:
+def _work(row: Row) -> Figure:
+    results = row.results
     works = {"forward, $w$": results.work}
     if "reverse_work" in results:
         works["reverse, $-w$"] = -results.read("reverse_work")
@@ -50,43 +66,56 @@ def _work(results: Results) -> Figure:
         axes.errorbar(centres, scale * counts, errors, fmt="none", color=colour, elinewidth=0.8)
     handles[r"$\Delta F=-\ln(Z/Z_0)$"] = axes.axvline(change, color="k", linestyle="--", lw=1)
     axes.set(xlabel="work", ylabel="probability density")
-    style.add_legend(figure, handles)
-    return figure
+    return style.finish(figure, _title(row), handles)
 
 
-def _scan(results: Results) -> Figure | None:
-    if "scan" not in results:
+def _scan(row: Row) -> Figure | None:
+    scan = read_scan(row.results, jackknives=())
+    moving = [key for key in ("kappa", "lam", "a") if scan and np.ptp(scan[key]) > 1e-12]
+    if not moving:
         return None
-    scan = results.read("scan")
-    labels = {"log_z": r"$\ln Z$"} if "log_z" in scan else {"delta_log_z": r"$\ln(Z/Z_0)$"}
-    labels |= {"ess": "ESS", "phi2": r"$\langle\phi^2\rangle$", "susceptibility": r"$\chi$"}
-    moving = next((key for key in ("kappa", "lam") if np.ptp(scan[key]) > 1e-12), "a")
-    along = {"kappa": r"$\kappa$", "lam": r"$\lambda$", "a": "$a$"}[moving]
-    figure, axes = style.panels(4)
-    for one, (name, label) in zip(axes, labels.items(), strict=True):
-        value, error = scan[name]["value"], scan[name]["error"]
-        one.errorbar(scan[moving], value, error, fmt=".-", color=COLOURS[0], **POINTS)
-        one.set(xlabel=f"{along} along the protocol", ylabel=label)
-    return figure
+    order = np.argsort(scan[moving[0]], kind="stable")
+    x, reliable = scan[moving[0]][order], scan.get("reliable", np.ones(len(order)))[order]
+    along = (
+        "$a$, the coefficient of $\\phi^2$,"
+        if moving[0] == "a"
+        else axis_label(f"action.{moving[0]}")
+    )
+    names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", "phi2", "susceptibility")
+    figure, axes = style.panels(len(names))
+    notes: dict[str, Any] = {}
+    for one, name in zip(axes, names, strict=True):
+        value, error = scan[name].value[order], scan[name].error[order]
+        every = math.ceil(len(x) / MAX_CURVE_POINTS)
+        look = {"fmt": ".-", "color": COLOURS[0], "errorevery": every, "markevery": every}
+        one.errorbar(x, value, error, **look, **POINTS)
+        notes |= style.mark_unreliable(one, x, value, reliable)
+        one.set(xlabel=f"{along} along the protocol", ylabel=axis_label(name))
+    couplings = []
+    for key in ACTION:
+        path = scan[key.removeprefix("action.")]
+        ends = f"from {path.min():.6g} to {path.max():.6g}"
+        couplings.append(f"{SYMBOLS[key]} {ends if np.ptp(path) > 1e-12 else f'= {path[0]:.10g}'}")
+    return style.finish(figure, _title(row, couplings), notes)
 
 
-def _correlator(results: Results) -> Figure:
-    figure, axes = style.panels(2)
+def _correlator(row: Row) -> Figure:
     labels = {"correlator": "$C(t)$", "effective_mass": r"$a\,m_\mathrm{eff}(t)$"}
+    if np.isfinite(row.results.estimates["effective_mass"].value).sum() < 2:
+        del labels["effective_mass"]
+    figure, axes = style.panels(len(labels))
     for first, (one, (name, label)) in enumerate(zip(axes, labels.items(), strict=True)):
-        value, error = (results.read(f"estimates/{name}/{part}") for part in ("value", "error"))
+        value, error = row.results.estimates[name].value, row.results.estimates[name].error
         times = first + np.arange(len(value))
         one.errorbar(times, value, error, fmt="o", color=COLOURS[0], **POINTS)
         one.set(xlabel="$t/a$", ylabel=label)
         one.locator_params("x", integer=True)
-        if name == "correlator" and (value > 0).all():
+        if name == "correlator" and (value > error).all():
             one.set_yscale("log")
-    return figure
+    return style.finish(figure, _title(row), {})
 
 
-def figures(results: Results) -> Iterator[tuple[str, Figure]]:
-    title = style.as_text(describe_run(results.config))
+def figures(row: Row) -> Iterator[tuple[str, Figure]]:
     for draw in (_training, _work, _scan, _correlator):
-        if figure := draw(results):
-            figure.suptitle(title if results.reliable else f"UNRELIABLE\n{title}", fontsize=9)
+        if figure := draw(row):
             yield draw.__name__.lstrip("_"), figure

@@ -1,4 +1,4 @@
-"""Drawing the figures of a sweep."""
+"""Drawing the figures that compare flows."""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -9,30 +9,16 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from snfrun.report import style
-from snfrun.report.charts import CHARTS, Chart, Label, Panel, arrange, ordered, volume
-from snfrun.report.rows import Row
-from snfrun.report.style import COLOURS, MARKERS, POINTS
+from snfrun.report import curve_figures, style
+from snfrun.report.charts import CHARTS, Chart, Panel, arrange
+from snfrun.report.curves import ERROR, Spot
+from snfrun.report.rows import Label, Row, ordered, volume
+from snfrun.report.style import COLOURS, MARKERS, MAX_COLOURS, MAX_PANELS, POINTS
+from snfrun.report.words import TEX, in_common, phrases
 
 log = logging.getLogger(__name__)
 
-MAX_PANELS, MAX_COLOURS = 9, 30
-SYMBOLS = {"n_ab": r"n_\mathrm{ab}", "n_sb": r"n_\mathrm{sb}"}
-SYMBOLS |= {"action.kappa": r"\kappa", "action.lam": r"\lambda"}
 FILLS = (("full", "-"), ("none", "--"), ("left", ":"), ("top", "-."))
-UNRELIABLE: dict[str, Any] = {"marker": "x", "color": "k", "markersize": 9, "linestyle": ""}
-
-
-def _words(label: Label) -> str:
-    settings, words = dict(label), []
-    if "lattice.ns" in settings:
-        words.append(f"{settings.pop('lattice.ns')}×{settings.pop('lattice.nt')}")
-    for key, value in settings.items():
-        if key in SYMBOLS:
-            words.append(f"${SYMBOLS[key]}={value:g}$")
-        else:
-            words.append(style.as_text(value if key == "coupling" else f"{key}={value}"))
-    return ",\n".join(", ".join(words[i : i + 4]) for i in range(0, len(words), 4))
 
 
 def _block_axis(axes: Any, counts: list[int]) -> None:
@@ -48,48 +34,72 @@ def _block_axis(axes: Any, counts: list[int]) -> None:
     axes.autoscale(axis="x")
 
 
-def _draw(chart: Chart, panels: dict[Label, Panel]) -> Figure:
-    split, labels = len(chart.colour), {label for panel in panels.values() for label in panel}
-    colours, fills = ordered({s[:split] for s in labels}), ordered({s[split:] for s in labels})
+def _value_axis(axes: Any, chart: Chart) -> None:
+    """Wide enough for every error bar and line."""
+    low, high = axes.dataLim.intervaly
+    if chart.y_label == "ESS":
+        axes.set_ylim(min(low, 0) - 0.04, max(high, 1) + 0.04)
+    elif low > 0:
+        axes.set_yscale("log")
+        axes.set_ylim(low / 1.2, high * 1.2)
+        if high < 30 * low:  # too few decades to label the axis
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+            axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _part(label: Label, keys: Sequence[str]) -> Label:
+    return tuple(pair for pair in label if pair[0] in keys)
+
+
+def _draw(chart: Chart, panels: dict[Label, Panel], rows: Sequence[Row]) -> Figure:
+    labels = {label for panel in panels.values() for label in panel}
+    colours = ordered({_part(label, chart.colour) for label in labels})
+    fills = ordered({_part(label, chart.fill) for label in labels})
     figure, grid = style.panels(len(panels))
-    handles, notes = {}, {}
+    handles = {}
+    notes: dict[str, Any] = {}
     for axes, (title, panel) in zip(grid, panels.items(), strict=True):
         for label in ordered(panel):
-            x, y, error, reliable = map(np.array, zip(*sorted(panel[label]), strict=True))
-            number = colours.index(label[:split])
+            x, y, error, reliable = map(np.array, zip(*panel[label], strict=True))
+            number = colours.index(_part(label, chart.colour))
             colour, marker = COLOURS[number % len(COLOURS)], MARKERS[number % len(MARKERS)]
-            fill, dashes = FILLS[fills.index(label[split:]) % len(FILLS)]
+            fill, dashes = FILLS[fills.index(_part(label, chart.fill)) % len(FILLS)]
             look = {"color": colour, "marker": marker, "fillstyle": fill, "linestyle": dashes}
             handles[label] = axes.errorbar(x, y, error, **look, **POINTS)
-            if not reliable.all():
-                (notes["unreliable"],) = axes.plot(
-                    x[~reliable], y[~reliable], zorder=3, **UNRELIABLE
-                )
+            notes |= style.mark_unreliable(axes, x, y, reliable)
             if chart.relative:
-                expected = (min(map(volume, panel)) / volume(label)) ** 0.5
+                expected = (min(volume(dict(s)) for s in panel) / volume(dict(label))) ** 0.5
                 axes.axhline(expected, color=colour, linestyle=":", linewidth=1)
                 notes["volume averaging"] = Line2D([], [], color="k", linestyle=":", linewidth=1)
-        axes.set(xlabel=f"${'='.join(SYMBOLS[key] for key in chart.x)}$", ylabel=chart.y_label)
-        axes.set_title(_words(title), fontsize=10)
+        axes.set(xlabel=f"${'='.join(TEX[key] for key in chart.x)}$", ylabel=chart.y_label)
+        style.set_title(axes, phrases(title))
         points = [point for series in panel.values() for point in series]
         _block_axis(axes, sorted({point.x for point in points}))
-        if chart.y_label == "ESS":
-            axes.set_ylim(-0.04, 1.04)
-        elif min(point.y for point in points) > 0:
-            axes.set_yscale("log", nonpositive="mask")
-            axes.set_ylim(min(p.y for p in points) / 1.3, max(p.y for p in points) * 1.3)
-            if chart.relative:
-                axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
-                axes.yaxis.set_major_formatter("{x:g}")
-                axes.yaxis.set_minor_locator(ticker.NullLocator())
-    style.add_legend(figure, {_words(label): handles[label] for label in ordered(handles)} | notes)
-    return figure
+        _value_axis(axes, chart)
+    legend = {style.wrapped(phrases(label)): handles[label] for label in ordered(handles)}
+    named = (key for label in (*panels, *labels) for key, _ in label)
+    return style.finish(figure, in_common((row.settings for row in rows), named), legend | notes)
+
+
+def _instead(chart: Chart, rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
+    """Against the setting that the chart compares."""
+    spots = [Spot(row, row.settings, row.results.reliable, {}) for row in rows]
+    y = "ess" if chart.y_label == "ESS" else ERROR
+    for x in chart.instead:
+        if found := list(curve_figures.figure_of(chart.name, spots, x, y)):
+            yield from found
+            return
 
 
 def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
+    """Flows that snfrun chose are not compared: each was made for a theory of its own."""
     for chart in CHARTS:
-        panels = arrange(chart, rows)
+        kept = [row for row in rows if chart.keeps(row.settings) and not row.solved]
+        panels = arrange(chart, kept)
         if len(panels) > MAX_PANELS or any(len(panel) > MAX_COLOURS for panel in panels.values()):
             log.warning("No figure %s: too many settings vary. Give fewer folders.", chart.name)
         elif panels:
-            yield chart.name, _draw(chart, panels)
+            yield chart.name, _draw(chart, panels, kept)
+        elif len({row.settings[chart.x[0]] for row in kept}) == 1:
+            yield from _instead(chart, kept)

@@ -1,80 +1,117 @@
-"""The table of runs, for a terminal and as CSV."""
+"""The tables that a report prints."""
 
-import csv
-import io
-import os
-from collections.abc import Sequence
-from typing import Any
+import math
+from collections.abc import Iterable, Mapping, Sequence
 
-from snfrun.notation import LABELS, with_error
-from snfrun.report.rows import ESTIMATES, Row, in_order, varying
-from snfrun.storage.files import RESULTS
+from snfrun.physics.observables import OBSERVABLES
+from snfrun.registry import KINDS
+from snfrun.report.binder import Pair
+from snfrun.report.rows import ACTION, THEORY, Row, Settings, label_of, varying
+from snfrun.report.seeds import Seeds
+from snfrun.report.words import SYMBOLS, heading, phrases, printable, short
+from snfrun.stats.jackknife import Estimate
 
-SHOWN = ("free_energy", "log_z", "delta_free_energy", "delta_log_z", "ess", "phi2")
-
-
-def _keys(rows: Sequence[Row]) -> list[str]:
-    return [key for key in varying(rows) if key != "run"]
-
-
-def _named(rows: Sequence[Row]) -> list[tuple[str, Row]]:
-    """Sorted by settings, each with its folder below the one that holds them all."""
-    keys, paths = _keys(rows), [row.results.path for row in rows]
-    paths = [path.parent if path.name == RESULTS else path for path in paths]
-    root = os.path.commonpath([path.parent for path in paths])
-    named = [(os.path.relpath(path, root), row) for path, row in zip(paths, rows, strict=True)]
-    return sorted(named, key=lambda pair: in_order(map(pair[1].settings.get, keys)))
+FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
+SHOWN = (*FREE_ENERGIES, "ess", "phi2")
+MAX_NOTE = 60
 
 
-def _present(names: Sequence[str], rows: Sequence[Row]) -> list[str]:
-    return [name for name in names if any(name in row.results.estimates for row in rows)]
-
-
-def _printable(value: Any) -> str:
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
-
-
-def as_text(rows: Sequence[Row]) -> str:
-    keys, names = _keys(rows), _present(SHOWN, rows)
-    distinct = len({tuple(map(row.settings.get, keys)) for row in rows}) == len(rows)
-    lines = [[*keys, *(LABELS[name] for name in names), "Pareto k", "verdict", "folder"]]
-    for folder, row in _named(rows):
-        found = map(row.results.estimates.get, names)
-        lines.append(
-            [
-                *(_printable(row.settings.get(key, "–")) for key in keys),
-                *(with_error(e.value, e.error) if e else "–" for e in found),
-                f"{row.results.diagnostics['pareto_k']:.2f}",
-                "reliable" if row.results.reliable else "UNRELIABLE",
-                _printable(folder),
-            ]
-        )
-    if keys and distinct:  # the settings name each run already
-        lines = [line[:-1] for line in lines]
+def _aligned(lines: Sequence[Sequence[str]]) -> str:
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
-def _cell(value: Any) -> Any:
-    """A spreadsheet would run text that starts like a formula."""
-    dangerous = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
-    return f"'{value}" if dangerous else value
+def _verdict(reliable: bool) -> str:
+    return "reliable" if reliable else "UNRELIABLE"
 
 
-def as_csv(rows: Sequence[Row]) -> str:
-    """With the theory and the flow's size even where they do not vary, and with all digits."""
-    always = ("lattice.ns", "lattice.nt", "action.kappa", "action.lam", "n_ab", "n_sb")
-    keys, names = dict.fromkeys([*always, *varying(rows)]), _present(ESTIMATES, rows)
-    facts, checks = ("n_meas", "train_seconds", "measure_seconds"), ("pareto_k", "reliable")
-    columns = [column for name in names for column in (name, f"{name}_error")]
-    text = io.StringIO()
-    writer = csv.DictWriter(text, [*keys, *columns, *checks, *facts, "folder"])
-    writer.writeheader()
-    for folder, row in _named(rows):
-        cells = {key: row.settings.get(key) for key in keys} | {"folder": folder}
-        for name, estimate in row.results.estimates.items():
-            cells |= {name: float(estimate.value), f"{name}_error": float(estimate.error)}
-        cells |= {name: row.results.diagnostics[name] for name in checks}
-        cells |= {name: row.results.attributes[name] for name in facts}
-        writer.writerow({column: _cell(value) for column, value in cells.items()})
-    return text.getvalue()
+def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
+    """Where a coupling varies, with the observables that show a transition."""
+    names = list(SHOWN)
+    if {*ACTION} & {*varying(row.settings for row in rows)}:
+        names += [name for name, o in OBSERVABLES.items() if o.against_kappa and o.headline]
+    wanted = dict.fromkeys([*names, *asked])
+    return [name for name in wanted if any(name in row.estimates for row in rows)]
+
+
+def _numbers(estimates: Mapping[str, Estimate], names: Sequence[str]) -> list[str]:
+    return [str(estimates.get(name, "–")) for name in names]
+
+
+def _of_the_flow(key: str) -> bool:
+    sections = ("n_ab", "n_sb", *KINDS, "train")
+    return key.split(".")[0] in sections or key in ("measure.n_meas", "measure.stay")
+
+
+def _flow(settings: Settings) -> str:
+    parts = [settings["prior"]]
+    for count, kind in (("n_ab", "coupling"), ("n_sb", "update")):
+        if settings[count]:
+            parts.append(f"{settings[count]} {settings[kind]}")
+    return printable(" + ".join(parts))
+
+
+def _cell(key: str, settings: Settings) -> str:
+    value = settings.get(key, "–")
+    if key == "note":
+        return printable(value if len(value) <= MAX_NOTE else f"{value[: MAX_NOTE - 1]}…")
+    return short(value)
+
+
+def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row]) -> str:
+    """The flows that snfrun chose take one column, and not one for each of their settings."""
+    by_hand = varying(row.settings for row in rows if not row.solved)
+    keys = [key for key in varying(row.settings for row in rows) if key not in ("run", "note")]
+    keys = [key for key in keys if key in by_hand or not _of_the_flow(key)]
+    columns = {key: [_cell(key, row.settings) for row in rows] for key in keys}
+    if any(row.solved for row in rows):
+        columns["flow"] = [_flow(row.settings) for row in rows]
+    distinct = len({label_of(row.settings, keys) for row in rows}) == len(rows)
+    table = [[title, *cells] for title, cells in columns.items()]
+    table += [[heading(n), *(str(row.estimates.get(n, "–")) for row in rows)] for n in names]
+    table.append(["Pareto k", *(f"{row.results.diagnostics['pareto_k']:.2f}" for row in rows)])
+    table.append(["verdict", *(_verdict(row.results.reliable) for row in rows)])
+    if repeats:
+        originals = (printable(repeats[row].folder) if row in repeats else "" for row in rows)
+        table.append(["same samples as", *originals])
+    if any(row.settings["note"] for row in rows):
+        table.append(["note", *(_cell("note", row.settings) for row in rows)])
+    if repeats or not (keys and distinct):  # otherwise the settings name each run already
+        table.append(["folder", *(printable(row.folder) for row in rows)])
+    return _aligned(list(zip(*table, strict=True)))
+
+
+def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str]) -> str:
+    differing = varying(
+        [*(g.settings for g in groups), *(r.settings for r in rows if not r.solved)]
+    )
+    differing += [key for key in varying(row.settings for row in rows) if key in THEORY]
+    keys = [key for key in dict.fromkeys(differing) if any(key in g.settings for g in groups)]
+    lines = [[*keys, "runs", *map(heading, names), "χ²/dof of a²f", "verdict"]]
+    for group in groups:
+        means, f = {name: c.mean for name, c in group.combined.items()}, group.free_energy
+        lines.append(
+            [
+                *(_cell(key, group.settings) for key in keys),
+                str(len(group.rows)),
+                *_numbers(means, names),
+                f"{f.chi2:.1f}/{f.dof}",
+                "UNRELIABLE: they disagree" if f.disagrees else _verdict(group.reliable),
+            ]
+        )
+    return f"Combined over seeds\n{_aligned(lines)}"
+
+
+def of_crossings(pairs: Sequence[Pair]) -> str:
+    lines = [["lattices", "at", "crossing", "Binder U", "between", "curvature", "verdict"]]
+    for pair in pairs:
+        line, found = [", ".join(pair.lattices), *phrases(pair.fixed)], pair.crossing
+        if found is None:
+            lines.append([*line, f"none along {SYMBOLS[pair.along]}", "", "", "", ""])
+            continue
+        line += [f"{SYMBOLS[pair.along]} = {found.x}", str(found.y)]
+        line.append(f"{found.low:.8g} and {found.high:.8g}")
+        line.append("–" if math.isnan(found.curvature) else f"{found.curvature:.1g}")
+        noise = pair.reliable and not found.resolved
+        lines.append([*line, "within noise" if noise else _verdict(pair.reliable)])
+    return f"Binder crossings\n{_aligned(lines)}"

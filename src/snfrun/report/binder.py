@@ -1,0 +1,59 @@
+"""The crossings of the Binder cumulants of successive sizes, which locate a transition."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import NamedTuple
+
+import numpy as np
+
+from snfrun.report.curves import Point, Spot, curves
+from snfrun.report.rows import ACTION, Label, grouped, label_of, volume
+from snfrun.report.words import lattice_of
+from snfrun.stats.crossing import Crossing, Curve, crossings
+
+
+class Pair(NamedTuple):
+    along: str  # the coupling that moves
+    fixed: Label  # the other one
+    lattices: tuple[str, str]
+    crossing: Crossing | None
+    reliable: bool
+
+
+def _family(label: Label) -> tuple[int, Fraction, Label]:
+    """The cumulant at the transition depends on the lattice's shape, so only equal shapes cross."""
+    settings = dict(label)
+    nt = settings["lattice.nt"]
+    shape = Fraction(settings.get("lattice.ns", nt), nt)
+    return settings["lattice.dim"], shape, label_of(settings, ACTION)
+
+
+def _crossings(small: list[Point], large: list[Point]) -> Iterator[tuple[Crossing | None, bool]]:
+    both = [Curve([p.x for p in points], [p.y for p in points]) for points in (small, large)]
+    found = crossings(*both)
+    for crossing in found:
+        used = (
+            points[i]
+            for points, curve in zip((small, large), both, strict=True)
+            for i in curve.around(crossing.low, crossing.high)
+        )
+        yield crossing, all(point.reliable for point in used)
+    if not found:
+        yield None, all(point.reliable for point in small + large)
+
+
+def pairs_of(spots: Sequence[Spot]) -> list[Pair]:
+    pairs = []
+    for along in ACTION:
+        lines = {
+            label: finite
+            for label, points in curves(spots, along, "binder").items()
+            if len(finite := [point for point in points if np.isfinite(point.y.error)]) > 1
+        }
+        for (*_, fixed), labels in grouped(lines, _family).items():
+            for small, large in itertools.pairwise(sorted(labels, key=lambda s: volume(dict(s)))):
+                names = lattice_of(dict(small)), lattice_of(dict(large))
+                for crossing, reliable in _crossings(lines[small], lines[large]):
+                    pairs.append(Pair(along, fixed, names, crossing, reliable))
+    return pairs

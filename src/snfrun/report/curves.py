@@ -1,0 +1,183 @@
+"""Any estimate against any setting: the points of runs and scans, sorted into panels and curves.
+
+An observable belongs to the theory, so its curve joins runs whatever their flows.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snfrun.report.rows import (
+    ACTION,
+    LATTICE,
+    THEORY,
+    Label,
+    Row,
+    Settings,
+    grouped,
+    in_order,
+    label_of,
+    ordered,
+    plain,
+    shapes_the_run,
+    varying,
+    volume,
+)
+from snfrun.report.seeds import without_seed
+from snfrun.stats.combination import weighted_mean
+from snfrun.stats.jackknife import Estimate
+from snfrun.storage.results import read_scan
+
+MAX_SCAN_POINTS = 200
+ERROR = "free_energy_error"  # the error of one run, as a quantity of its own
+OF_THE_FLOW = ("ess", "work_mean", "work_variance", "mh_acceptance", "mh_tau_int", ERROR)
+SIZES = ("lattice.ns", "lattice.nt", "lattice.size", "lattice.volume")
+
+
+@dataclass(frozen=True, eq=False)
+class Spot:
+    """Where something was measured: at the end of a run, or at a point of its scan."""
+
+    row: Row
+    settings: Settings
+    reliable: bool
+    scan: dict[str, Estimate]
+    index: int = -1  # in the scan
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.row.estimates | self.scan if self.index == -1 else self.scan)
+
+    def estimate(self, name: str) -> Estimate | None:
+        if name in self.scan:
+            return self.scan[name][self.index]
+        if self.index != -1:
+            return None
+        if name == ERROR and name not in self.row.estimates:
+            return Estimate(self.row.free_energy.error, self.row.free_energy.error_of_error or 0.0)
+        return self.row.estimates.get(name)
+
+    def setting(self, key: str) -> Any:
+        if key == "lattice.size":
+            return self.settings.get("lattice.ns", self.settings["lattice.nt"])
+        return volume(self.settings) if key == "lattice.volume" else self.settings.get(key)
+
+
+class Point(NamedTuple):
+    x: Any
+    y: Estimate
+    reliable: bool
+
+
+Panel = dict[Label, list[Point]]
+
+
+def _along_one_coupling(row: Row) -> bool:
+    """Whether the scan's points are φ⁴ theories, between which only κ or only λ moves."""
+    if row.settings.get("measure.scan_kappa"):
+        return "scan" in row.results
+    if not row.settings["measure.scan"]:
+        return False
+    path = row.results.read("protocol")
+    kappa, a, lam = (path[name][1:] for name in ("kappa", "a", "lam"))
+    if len(kappa) < 2 or not np.allclose(a, 1 - 2 * lam, rtol=0, atol=1e-9):
+        return False
+    return bool((np.ptp(kappa) > 1e-12) != (np.ptp(lam) > 1e-12))
+
+
+def _spots_of(row: Row) -> Iterator[Spot]:
+    if not _along_one_coupling(row):
+        yield Spot(row, row.settings, row.results.reliable, {})
+        return
+    scan = read_scan(row.results, jackknives=("binder",))
+    estimates = {name: e for name, e in scan.items() if isinstance(e, Estimate)}
+    count = len(scan["kappa"])
+    verdicts = scan.get("reliable", [row.results.reliable] * count)
+    step = 1 if "reliable" in scan else math.ceil(count / MAX_SCAN_POINTS)
+    for i in range(0, count - 1, step):
+        action = {"action.kappa": scan["kappa"][i], "action.lam": scan["lam"][i]}
+        settings = row.settings | {key: plain(float(value)) for key, value in action.items()}
+        yield Spot(row, settings, bool(verdicts[i]), estimates, i)
+    yield Spot(row, row.settings, row.results.reliable, estimates)
+
+
+def spots_of(rows: Sequence[Row]) -> list[Spot]:
+    return [spot for row in rows for spot in _spots_of(row)]
+
+
+def _mean(points: Sequence[Point], y: str) -> Point:
+    reliable = all(point.reliable for point in points)
+    if y == ERROR:  # that of a typical run, which more runs do not lower
+        value = np.mean([point.y.value for point in points])
+        error = math.hypot(*(point.y.error for point in points)) / len(points)
+        return Point(points[0].x, Estimate(value, error), reliable)
+    found = weighted_mean([point.y for point in points])
+    return Point(points[0].x, found.mean, reliable and (y in OF_THE_FLOW or not found.disagrees))
+
+
+def merged(measured: Sequence[tuple[Row, Point]], y: str) -> Point:
+    """The runs at one place. Seeds count together, and an unreliable flow only if all are."""
+    flows = grouped(measured, lambda pair: without_seed(pair[0])).values()
+    means = [_mean([point for _, point in seeds], y) for seeds in flows]
+    return _mean([mean for mean in means if mean.reliable] or means, y)
+
+
+def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
+    """The settings that are the same along a curve."""
+    on_axis = (x, "lattice.ns", "lattice.nt") if x in SIZES else (x,)
+    keys = [key for key in THEORY if key not in on_axis]
+    if x in SIZES:  # an extent that does not move is named
+        keys += [key for key in LATTICE[1:] if key not in varying(s.settings for s in spots)]
+    if y.startswith("delta_"):  # it is counted from the prior
+        keys += [key for key in varying(s.settings for s in spots) if key.startswith("prior.")]
+    flows_count = y in OF_THE_FLOW or x not in (*THEORY, *SIZES)
+    places = grouped(spots, lambda spot: (spot.setting(x), label_of(spot.settings, keys)))
+    for alike in places.values():
+        differing = varying(spot.settings for spot in alike)
+        keys = keys + [key for key in differing if key in THEORY]
+        if flows_count:
+            chosen_by_hand = (spot.settings for spot in alike if not spot.row.solved)
+            keys = keys + list(filter(shapes_the_run, varying(chosen_by_hand)))
+    return [key for key in dict.fromkeys(keys) if key != x]
+
+
+def curves(spots: Sequence[Spot], x: str, y: str) -> dict[Label, list[Point]]:
+    """Each with the settings that hold along it, and with its points in order."""
+    values = {spot: spot.estimate(y) for spot in spots if spot.setting(x) is not None}
+    points = {
+        spot: Point(spot.setting(x), estimate, spot.reliable)
+        for spot, estimate in values.items()
+        if estimate and np.isfinite(estimate.value)
+    }
+    keys, found = _splitting_keys(list(points), x, y), {}
+    for label, members in grouped(points, lambda spot: label_of(spot.settings, keys)).items():
+        places = grouped(members, lambda spot: points[spot].x)
+        found[label] = [
+            merged([(spot.row, points[spot]) for spot in places[place]], y)
+            for place in sorted(places, key=lambda place: in_order([place]))
+        ]
+    return {label: found[label] for label in ordered(found)}
+
+
+def arrange(spots: Sequence[Spot], x: str, y: str, *, insist: bool = False) -> dict[Label, Panel]:
+    """A panel for each choice of the couplings (against a size, of λ), if it has a curve.
+
+    With `insist`, a single panel of separate points does too.
+    """
+    found = curves(spots, x, y)
+    by_panel = ("action.lam",) if x in SIZES else ACTION
+    panels: dict[Label, Panel] = {}
+    for label, points in found.items():
+        title = tuple(pair for pair in label if pair[0] in by_panel)
+        panels.setdefault(title, {})[tuple(pair for pair in label if pair not in title)] = points
+    panels = {
+        title: panels[title]
+        for title in ordered(panels)
+        if any(len(points) > 1 for points in panels[title].values())
+    }
+    if insist and not panels and len({p.x for points in found.values() for p in points}) > 1:
+        return {(): found}
+    return panels

@@ -1,0 +1,120 @@
+"""The CSV files of a report, with all digits."""
+
+import csv
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from snfrun.report.binder import Pair
+from snfrun.report.curves import Spot
+from snfrun.report.rows import ACTION, Row, varying
+from snfrun.report.seeds import Seeds
+from snfrun.stats.jackknife import Estimate
+
+ALWAYS = ("lattice.ns", "lattice.nt", *ACTION, "n_ab", "n_sb", "lattice.dim")
+FIRST = (
+    *("free_energy", "log_z", "log_z_bar", "delta_free_energy", "delta_log_z", "delta_log_z_bar"),
+    *("ess", "work_mean", "work_variance"),
+)
+Cells = dict[str, Any]
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet would run text that starts like a formula."""
+    dangerous = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{value}" if dangerous else value
+
+
+def _text(lines: Sequence[Cells]) -> str:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list(lines[0]))
+    writer.writeheader()
+    writer.writerows({column: _cell(value) for column, value in line.items()} for line in lines)
+    return text.getvalue()
+
+
+def _numbers(estimate: Estimate | None) -> Cells:
+    """By the ending of their columns."""
+    return {"": float(estimate.value), "_error": float(estimate.error)} if estimate else {}
+
+
+def _sheet(lines: Sequence[tuple[Cells, Mapping[str, Cells], Cells]]) -> str:
+    """Each line has its settings, its numbers by estimate, and its other facts."""
+    found = {name: list(cells) for _, numbers, _ in lines for name, cells in numbers.items()}
+    taken, columns = {*lines[0][0], *lines[0][2]}, {}
+    for name in [*(n for n in FIRST if n in found), *(n for n in found if n not in FIRST)]:
+        clash = any(name + ending in taken for ending in found[name])  # a user's own observable
+        for ending in found[name]:
+            columns[f"estimates.{name}{ending}" if clash else name + ending] = name, ending
+        taken |= {*columns}
+    return _text(
+        [
+            settings
+            | {title: numbers.get(name, {}).get(end) for title, (name, end) in columns.items()}
+            | facts
+            for settings, numbers, facts in lines
+        ]
+    )
+
+
+def _keys(rows: Sequence[Row]) -> list[str]:
+    """The theory and the flow's size even where they do not vary."""
+    keys = [*ALWAYS, *varying(row.settings for row in rows)]
+    if any(row.settings["note"] for row in rows):
+        keys.append("note")
+    return keys
+
+
+def _settings(settings: Mapping[str, Any], keys: Iterable[str]) -> Cells:
+    return {key: settings.get(key) for key in keys}
+
+
+def of_runs(rows: Sequence[Row], repeats: Mapping[Row, Row]) -> str:
+    keys, lines = _keys(rows), []
+    for row in rows:
+        facts = {name: row.results.diagnostics[name] for name in ("pareto_k", "reliable")}
+        for name in ("n_meas", "train_seconds", "measure_seconds"):
+            facts[name] = row.results.attributes[name]
+        facts["same_samples_as"] = repeats[row].folder if row in repeats else None
+        numbers = {name: _numbers(estimate) for name, estimate in row.estimates.items()}
+        lines.append((_settings(row.settings, keys), numbers, facts | {"folder": row.folder}))
+    return _sheet(lines)
+
+
+def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row]) -> str:
+    keys = [key for key in _keys(rows) if any(key in group.settings for group in groups)]
+    lines = []
+    for group in groups:
+        numbers = {
+            name: _numbers(found.mean) | {"_chi2": float(found.chi2)}
+            for name, found in group.combined.items()
+        }
+        facts = {"runs": len(group.rows), "dof": len(group.rows) - 1, "reliable": group.reliable}
+        lines.append((_settings(group.settings, keys), numbers, facts))
+    return _sheet(lines)
+
+
+def of_scans(spots: Sequence[Spot], rows: Sequence[Row]) -> str:
+    keys, lines = _keys(rows), []
+    for spot in spots:
+        numbers = {
+            name: _numbers(Estimate(e.value[spot.index], e.error[spot.index]))
+            for name, e in spot.scan.items()
+        }
+        facts = {"reliable": spot.reliable, "folder": spot.row.folder}
+        lines.append((_settings(spot.settings, keys), numbers, facts))
+    return _sheet(lines)
+
+
+def of_crossings(pairs: Sequence[Pair]) -> str:
+    lines = []
+    for pair in pairs:
+        if found := pair.crossing:
+            cells: Cells = dict(zip(("small", "large"), pair.lattices, strict=True))
+            cells |= {"along": pair.along} | _settings(dict(pair.fixed), ACTION)
+            facts = {"low": found.low, "high": found.high, "curvature": found.curvature}
+            facts |= {"resolved": found.resolved, "reliable": pair.reliable}
+            lines.append(
+                (cells, {"crossing": _numbers(found.x), "binder": _numbers(found.y)}, facts)
+            )
+    return _sheet(lines)

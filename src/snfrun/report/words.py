@@ -1,0 +1,85 @@
+"""How settings and estimates are named in tables and figures."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from snfrun.notation import LABELS, lattice_name
+from snfrun.physics.observables import OBSERVABLES
+from snfrun.report.rows import ACTION, LATTICE, Label, label_of
+
+MAX_TEXT = 40
+SYMBOLS = {"action.kappa": "κ", "action.lam": "λ", "n_ab": "n_ab", "n_sb": "n_sb"}
+SYMBOLS |= {"lattice.dim": "d", "lattice.ns": "N_s", "lattice.nt": "N_t"}
+TEX = {
+    "action.kappa": r"\kappa",
+    "action.lam": r"\lambda",
+    "n_ab": r"n_\mathrm{ab}",
+    "n_sb": r"n_\mathrm{sb}",
+    "lattice.ns": "N_s",
+    "lattice.nt": "N_t",
+    "lattice.size": "L",
+    "lattice.volume": "V",
+    "free_energy": "a^2f",
+    "free_energy_error": r"\Delta(a^2f)",
+    "delta_free_energy": "a^2f-a^2f_0",
+    "log_z": r"\ln Z",
+    "delta_log_z": r"\ln(Z/Z_0)",
+    "work_mean": r"\langle w\rangle",
+}
+
+
+def printable(value: Any) -> str:
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
+
+
+def short(value: Any) -> str:
+    """With both ends of a long text, which tell paths and lists apart best."""
+    text, half = printable(value), MAX_TEXT // 2
+    return text if len(text) <= MAX_TEXT else f"{text[:half]}…{text[1 - half :]}"
+
+
+def as_text(text: object) -> str:
+    """Between two dollar signs matplotlib would see a formula."""
+    return str(text).replace("$", r"\$")
+
+
+def heading(name: str) -> str:
+    """Of an estimate in a table."""
+    return OBSERVABLES[name].label if name in OBSERVABLES else LABELS.get(name, name)
+
+
+def axis_label(name: str) -> str:
+    """Of an estimate or a setting."""
+    tex = OBSERVABLES[name].tex if name in OBSERVABLES else TEX.get(name)
+    return f"${tex}$" if tex else as_text(heading(name))
+
+
+def lattice_of(settings: Mapping[str, Any]) -> str:
+    lattice = {key.removeprefix("lattice."): value for key, value in label_of(settings, LATTICE)}
+    return lattice_name({"ns": lattice["nt"]} | lattice)
+
+
+def phrases(label: Label) -> list[str]:
+    """["16×8", "κ = 0.2", "update=hybrid"]"""
+    settings, found = dict(label), []
+    dim = settings.get("lattice.dim")
+    if dim and "lattice.nt" in settings and (dim == 1 or "lattice.ns" in settings):
+        found.append(lattice_of(settings))
+        settings = {key: value for key, value in label if key not in LATTICE}
+    for key, value in settings.items():
+        if key in SYMBOLS:
+            found.append(f"{SYMBOLS[key]} = {value:.10g}")
+        else:
+            found.append(short(value) if key == "coupling" else f"{key}={short(value)}")
+    return found
+
+
+def in_common(settings: Iterable[Mapping[str, Any]], besides: Iterable[str] = ()) -> list[str]:
+    """The phrases for what a figure's runs share of their lattice, couplings and note."""
+    first, *others = settings
+    named = {*besides}
+    keys = [key for key in (*LATTICE, *ACTION, "note") if key not in named]
+    shared = [key for key in keys if all(one.get(key) == first.get(key) for one in others)]
+    label = label_of(first, shared)
+    note = [printable(value) for key, value in label if key == "note" and value]
+    return phrases(tuple(pair for pair in label if pair[0] != "note")) + note
