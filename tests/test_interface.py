@@ -1,5 +1,6 @@
 """The Python interface on real runs, and the examples in its docstrings."""
 
+import copy
 import doctest
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import snfrun
+from snfrun import registry
 
 RUN = "measure lattice.ns=4 lattice.nt=4 n_ab=0 n_sb=8 measure.n_meas=4000"
 
@@ -28,6 +30,7 @@ def outputs(shared_cli):
 def test_the_examples_of_a_public_name_run(name, outputs, tmp_path, monkeypatch):
     shutil.copytree(outputs, tmp_path / "outputs")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(registry, "_users", copy.deepcopy(registry._users))  # examples add to it
     names = {"snfrun": snfrun, "np": np, "__name__": "example"}
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS)
     for test in doctest.DocTestFinder().find(getattr(snfrun, name), name, globs=names):

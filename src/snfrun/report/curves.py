@@ -77,7 +77,7 @@ Panel = dict[Label, list[Point]]
 
 def _along_one_coupling(row: Row) -> bool:
     """Whether the scan's points are φ⁴ theories, between which only κ or only λ moves."""
-    if row.settings.get("measure.scan_kappa"):
+    if row.settings["measure.scan_kappa"]:
         return "scan" in row.results
     if not row.settings["measure.scan"]:
         return False

@@ -39,7 +39,7 @@ class Row:
             del config["coupling"], config["train"]
         if not config["n_sb"]:
             del config["update"], config["protocol"]
-        config["lattice"] = {"dim": 2} | config["lattice"]
+        config["lattice"] = dict(config["lattice"])
         if config["lattice"]["dim"] == 1:
             del config["lattice"]["ns"]
         settings = {key.removesuffix(".name"): plain(v) for key, v in flatten(config).items()}

@@ -131,7 +131,7 @@ def samples_of(results: Results) -> str:
 
 def _trace(results: Results, name: str, estimate: Estimate) -> Estimate:
     lattice, floor = results.config["lattice"], results.diagnostics.get("log_z_floor", 0.0)
-    volume = lattice["ns"] ** (lattice.get("dim", 2) - 1) * lattice["nt"]
+    volume = lattice["ns"] ** (lattice["dim"] - 1) * lattice["nt"]
     floors = {"log_z": floor, "free_energy": floor / volume}
     least = floors.get(name.removeprefix("delta_"), 0.0)
     return traced(estimate, samples_of(results), results.attributes["n_meas"], least)
