@@ -10,6 +10,7 @@ from snfrun import registry
 from snfrun.config.values import parameters
 
 MAY_IMPORT = {
+    "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "storage"},
     "cli": {"config", "host", "runs", "report", "storage"},
     "config": {"runs", "storage", "vetting"},
     "runs": {"backends", "compute", "flow", "host", "physics", "storage", "vetting"},

@@ -8,6 +8,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from snfrun.api.jobs import run
+    from snfrun.api.sampler import load_flow
     from snfrun.errors import InputError
     from snfrun.flow.base import Coupling, Prior, Protocol, Update
     from snfrun.physics.action import Action
@@ -29,13 +31,17 @@ __all__ = [
     "Results",
     "Update",
     "combine",
+    "load_flow",
     "load_results",
     "load_runs",
     "register",
     "reweight",
+    "run",
 ]
 
 _MODULES = {
+    "api.jobs": ("run",),
+    "api.sampler": ("load_flow",),
     "errors": ("InputError",),
     "flow.base": ("Coupling", "Prior", "Protocol", "Update"),
     "physics.action": ("Action",),

@@ -1,0 +1,1 @@
+"""Running and sampling from a Python program."""
