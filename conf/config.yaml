@@ -35,6 +35,7 @@ measure:
   stay: 0
   scan_kappa: null
   scan_blocks: null
+  check_samples: 256
 
 backend: auto
 device: auto

@@ -87,7 +87,7 @@ OPTIONS = {
 }
 COMPONENTS = [f"{kind}={name}" for kind in registry.KINDS for name in registry.components(kind)]
 SHAPES = [
-    *(f"coupling={name} coupling.scale=false" for name in registry.components("coupling")),
+    *(f"coupling={name} coupling.scale=false" for name in ("cnn", "mlp", "stencil")),
     "coupling.width=2 coupling.depth=2 coupling.kernel_size=5",
     "update.sweeps=3",
     "prior.sigma=0.5 n_sb=40",

@@ -12,11 +12,8 @@ from snfrun import Action, Lattice, registry
 from snfrun.flow.steps import Sweep, Transform
 
 COUPLINGS = [
-    *(
-        (name, {"scale": scale})
-        for name in registry.components("coupling")
-        for scale in (True, False)
-    ),
+    *((name, {}) for name in registry.components("coupling")),
+    *((name, {"scale": False}) for name in ("cnn", "mlp", "stencil")),
     ("cnn", {"width": 3, "depth": 2, "kernel_size": 5}),
     ("mlp", {"width": 5, "depth": 2}),
 ]
@@ -51,7 +48,7 @@ def test_symmetries(layer, phi):
     symmetries = [torch.neg]
     if layer.size_independent:
         symmetries += [lambda x: x.roll(2, 1), lambda x: x.roll((1, 1), (1, 2))]
-    if isinstance(layer, registry.lookup("coupling", "stencil")):
+    if getattr(layer, "fused_kernel", None) in ("stencil", "quartic"):
         symmetries += [lambda x: x.transpose(1, 2), lambda x: x.flip(1).roll(1, 1)]
     mapped, log_det = layer(phi)
     for symmetry in symmetries:

@@ -6,3 +6,4 @@ patience: 500
 factor: 0.92
 min_lr: 1.0e-7
 gradient: full
+method: adam

@@ -5,3 +5,5 @@ patience: ${by_coupling:{stencil:50},100}
 factor: 0.6
 min_lr: 1.0e-7
 gradient: local
+method: adam
+knots: 4

@@ -62,6 +62,8 @@ class TrainConfig:
     factor: Annotated[float, Range(0.001, 0.999)]
     min_lr: Annotated[float, Range(0, 1)]
     gradient: Literal["local", "full"]
+    method: Literal["adam", "fit"] = "adam"
+    knots: Annotated[int, Range(1, 1000)] = 4
 
 
 @dataclass(frozen=True)
@@ -78,6 +80,7 @@ class MeasureConfig:
     stay: Annotated[int, Range(0, 10**6)] = 0
     scan_kappa: list[Kappa] | None = None
     scan_blocks: Annotated[int, Range(1, 100_000)] | None = None
+    check_samples: Annotated[int, Range(64, 10**7)] = 256
 
     def __post_init__(self) -> None:
         if 0 < self.pilot_samples < 100:

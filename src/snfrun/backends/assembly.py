@@ -1,7 +1,6 @@
 """Translating the steps of a flow into instructions for the kernels, one for each step."""
 
 import array
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -32,8 +31,6 @@ class Assembly(NamedTuple):
 
 
 def assemble(flow: Flow, steps: Sequence[Step], first_draw: int = 0) -> Assembly:
-    ends = itertools.accumulate(p.numel() for p in flow.trainable)
-    weight_offsets = {id(p): end - p.numel() for p, end in zip(flow.trainable, ends, strict=True)}
     of_sweeps = sweep_constants(steps)
     code, constants = array.array("q"), array.array("d")
     draws = records = 0
@@ -52,12 +49,9 @@ def assemble(flow: Flow, steps: Sequence[Step], first_draw: int = 0) -> Assembly
         elif isinstance(step, Start):
             constants.extend(part.constants())
         elif isinstance(step, Transform):
-            columns[tile.WEIGHTS] = weight_offsets[id(next(part.parameters()))]
-            columns |= {
-                tile.PARITY: part.parity,
-                tile.OPTION: part.nets,
-                tile.INVERSE: step.inverse,
-            }
+            columns[tile.WEIGHTS] = flow.offsets[id(next(part.parameters()))]
+            columns[tile.PARITY], columns[tile.INVERSE] = part.parity, step.inverse
+            columns[tile.OPTION] = getattr(part, "nets", 0)
         code.extend(instruction(part.fused_kernel, columns))
     return Assembly(np.array(code).reshape(-1, tile.COLUMNS), np.array(constants), records, draws)
 

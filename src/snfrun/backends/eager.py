@@ -1,7 +1,7 @@
 """The torch backend: the reference, and the path for GPUs."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from snfrun.flow.flow import Flow
 from snfrun.flow.steps import RANDOM_STEPS, Flip, Record, Start, Step, Sweep, Transform, Work
 from snfrun.flow.updates import Overrelaxation
 from snfrun.physics.action import Action
+from snfrun.physics.lattice import lattice_sum
 from snfrun.physics.observables import RECORD_HEAD
 
 # A chunk's sites, and the bytes that its autograd graph and records may take.
@@ -107,18 +108,19 @@ class TorchProgram:
         return self.calls[Sweep](step, phi, self.masks, *noise.normal_and_uniform(draw))
 
     def run(
-        self, batch: Batch, observer: Observer | None = None
+        self, batch: Batch, observer: Observer | None = None, trace: list[Any] | None = None
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The final fields, the work and the records that no observer took.
 
-        Only an observer and a cluster update wait for the device.
+        Only an observer and a cluster update wait for the device. `trace` gains every step that
+        has weights, with the field before it and after it.
         """
         noise, draws = self.noise(self.flow, batch), 0
         records: list[Tensor] = []  # each (record, row, trajectory)
         work = torch.zeros(batch.size, dtype=torch.float64, device=self.device)
         phi = work.new_empty(0, dtype=self.flow.weights.dtype)
         for step in self.steps:
-            in_kernels = not isinstance(step, Step)
+            in_kernels, before = not isinstance(step, Step), phi
             if in_kernels:
                 phi, work, more = step(phi, work, batch)
                 records += [more] if len(more) else []
@@ -131,6 +133,8 @@ class TorchProgram:
             else:
                 phi, change = self.calls[type(step)](step, phi)
                 work = work + change
+            if trace is not None and (step.trains if in_kernels else isinstance(step, Transform)):
+                trace.append((step, before.detach(), phi))
             if batch.watch:
                 batch.watch.note(0 if in_kernels else batch.size)
             enough = in_kernels or self.shows_fields or len(records) == RECORDS_AT_ONCE
@@ -156,3 +160,46 @@ class TorchProgram:
             work.sum(), [self.flow.weights, *self.flow.trainable], materialize_grads=True
         )
         return work.numpy(force=True), flat + torch.cat([part.flatten() for part in parts])
+
+    def jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
+        """Trajectories are independent, so one backward pass gives each its own ∂w/∂φ after every
+        layer. The layers then go on from there, one at a time."""
+        trace: list[Any] = []
+        work = self.run(batch, trace=trace)[1]
+        trace = [(step, before, after) for step, before, after in trace if after.requires_grad]
+        outputs = [after for _, _, after in trace]
+        upstream = torch.autograd.grad(work.sum(), outputs, materialize_grads=True)
+        rows = np.zeros((batch.size, len(self.flow.weights)))
+        for (step, before, _), grad_phi in zip(trace, upstream, strict=True):
+            if isinstance(step, Transform):
+                for parameter, part in _own_gradients(step, before, grad_phi):
+                    start = self.flow.offsets[id(parameter)]
+                    rows[:, start : start + parameter.numel()] += part.numpy(force=True)
+            else:
+                rows += step.own_gradients(batch, before, grad_phi)
+            if batch.watch:
+                batch.watch.note(0)
+        return work.numpy(force=True), rows
+
+
+def _own_gradients(
+    step: Transform, phi: Tensor, grad_phi: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Each parameter of a layer, with its gradient for each trajectory: (trajectory, weight).
+
+    The gradient of Σ_n v_n w_n is linear in v, so its derivative by v parts the trajectories.
+    """
+    parameters = [p for p in step.coupling.parameters() if p.requires_grad]
+    if not parameters:
+        return
+    after, change = step(phi)
+    v = torch.ones_like(change, requires_grad=True)
+    total = (v * (lattice_sum(grad_phi * after) + change)).sum()
+    sums = torch.autograd.grad(total, parameters, create_graph=True, allow_unused=True)
+    for parameter, summed in zip(parameters, sums, strict=True):
+        if summed is not None and summed.requires_grad:
+            columns = [
+                torch.autograd.grad(one, v, retain_graph=True, materialize_grads=True)[0]
+                for one in summed.flatten()
+            ]
+            yield parameter, torch.stack(columns, 1)

@@ -156,6 +156,10 @@ class KernelProgram:
         work, _, grad_weights = self._call(batch, grad_work=1.0)
         return work, torch.from_numpy(grad_weights)
 
+    def jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
+        work, _, rows = self._call(batch, grad_work=1.0, each=True)
+        return work, rows
+
 
 def _rows(fields: Tensor) -> Array:
     return fields.detach().flatten(1).contiguous().numpy() if len(fields) else _NO_FIELDS
@@ -171,6 +175,11 @@ class Segment(KernelProgram):
     def __call__(self, phi: Tensor, work: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         weights = self.flow.weights if self.trains else None
         return _SegmentFunction.apply(phi, work, weights, self, batch)
+
+    def own_gradients(self, batch: Batch, phi: Tensor, grad_phi: Tensor) -> Floats:
+        """Its share of each trajectory's gradient, from its input and its output's gradient."""
+        fields = {"fields_in": _rows(phi), "grad_out": _rows(grad_phi)}
+        return self._call(batch, grad_work=1.0, each=True, **fields)[2]
 
     def backward(
         self, batch: Batch, phi: Tensor, grad_phi: Tensor, grad_work: Tensor

@@ -77,6 +77,9 @@ class Program(Protocol):
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
         """The work, and the gradient of its sum with respect to `Flow.weights`."""
 
+    def jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
+        """The work, and each trajectory's own gradient: (trajectory, weight)."""
+
 
 def sweep_constants(steps: Sequence[Step]) -> dict[int, list[float]]:
     """Those of every sweep of a built-in update, by the step's id. One call serves all stages."""

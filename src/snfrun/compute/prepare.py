@@ -3,6 +3,7 @@
 import logging
 
 from snfrun.compute.engine import Engine
+from snfrun.compute.fit import fit
 from snfrun.compute.hook import Hook
 from snfrun.compute.schedule import learn_protocol
 from snfrun.compute.train import train
@@ -18,4 +19,5 @@ def prepare(engine: Engine, hook: Hook, training: bool) -> None:
     if training and not len(engine.flow.weights):
         log.info("Nothing to train with n_ab=%d: measuring only.", config.n_ab)
     elif training and len(hook.saved.history) < config.train.steps:
-        train(engine, hook)
+        method = fit if config.train.method == "fit" else train
+        method(engine, hook)

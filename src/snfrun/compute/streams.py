@@ -16,6 +16,7 @@ _EXTRAS = (
     "save_configs",
     "max_n_meas",
     "pilot_samples",
+    "check_samples",
 )
 
 

@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from snfrun.errors import InputError
 from snfrun.flow.base import Coupling
+from snfrun.flow.quartic import QuarticCoupling
 from snfrun.physics.lattice import DIMENSIONS, Lattice, axes, neighbour_sum
 from snfrun.ranges import Range
 from snfrun.registry import register
@@ -134,3 +135,6 @@ class StencilCoupling(Coupling):
         h, p = neighbour_sum(frozen), self.weights
         u = torch.tanh(0.3 * h)
         return p[2] + p[3] * u * u if self.nets == 2 else torch.zeros_like(h), p[0] * h + p[1] * u
+
+
+register("coupling", "quartic")(QuarticCoupling)

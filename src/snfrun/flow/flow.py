@@ -58,6 +58,8 @@ class Flow(nn.Module):
         for module in (self.prior, self.couplings, self.update):
             module.to(device=device, dtype=dtype)
         self.trainable = [p for p in self.couplings.parameters() if p.requires_grad]
+        starts = itertools.accumulate((p.numel() for p in self.trainable), initial=0)
+        self.offsets = dict(zip(map(id, self.trainable), starts, strict=False))  # in `weights`
         flat = [p.detach().flatten() for p in self.trainable]
         self.weights = torch.cat(flat or [torch.empty(0, device=device, dtype=dtype)])
         nn.utils.vector_to_parameters(self.weights, self.trainable)

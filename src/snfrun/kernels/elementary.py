@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from snfrun.kernels.jit import inline
-from snfrun.kernels.simd import Vec, convert, reinterpret, where
+from snfrun.kernels.simd import Vec, convert, full, reinterpret, where
 
 _LN2 = math.log(2)
 _LN2_HIGH = 0.693359375  # few bits, so that its product with an exponent is exact
@@ -60,3 +60,25 @@ def sin_cos(x: Vec) -> tuple[Vec, Vec]:
     sin = -1 / 6 + z * (1 / 120 + z * (-1 / 5040 + z * (1 / 362880 + z * (-1 / 39916800))))
     cos = 1 / 24 + z * (-1 / 720 + z * (1 / 40320 + z * (-1 / 3628800 + z * (1 / 479001600))))
     return x + x * z * sin, 1 + z * (-1 / 2 + z * cos)
+
+
+@inline
+def empty_product() -> tuple[Vec, Vec]:
+    """A product of many positive factors, as a mantissa from 1 to 2 and a power of 2.
+
+    Its one logarithm is cheaper than one for each factor, and their errors cannot add up.
+    """
+    return full(1, np.float32), full(0, np.int32)
+
+
+@inline
+def times(product: tuple[Vec, Vec], factor: Vec) -> tuple[Vec, Vec]:
+    bits = reinterpret(product[0] * factor, np.int32)
+    return reinterpret((bits & 0x7FFFFF) + (127 << 23), np.float32), product[1] + (bits >> 23) - 127
+
+
+@inline
+def log_of(product: tuple[Vec, Vec]) -> Vec:
+    """In float64."""
+    power = convert(convert(product[1], np.float32), np.float64)
+    return convert(log(product[0]), np.float64) + _LN2 * power

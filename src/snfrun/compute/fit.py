@@ -1,0 +1,155 @@
+"""Fitting a few weights by Gauss–Newton, with Levenberg–Marquardt damping.
+
+A perfect flow gives every trajectory the same work. So minimising Var w is a least-squares problem
+in the trajectories' own gradients J = ∂w/∂θ, and its noise vanishes as the flow improves.
+
+Var w is also small for a flow that misses part of the distribution, and ⟨w⟩ is not. The loss is
+therefore α⟨w⟩ + (1 − α) Var w/2, where α grows with Var w. Near a perfect flow both parts have the
+same minimum and the same Hessian, Cov(J, J).
+"""
+
+import contextlib
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy import sparse
+
+from snfrun.arrays import Floats
+from snfrun.backends.program import AbandonedError, Batch
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Hook
+from snfrun.errors import InputError, RunError
+from snfrun.flow.flow import Flow
+from snfrun.settings import Config
+from snfrun.stats.weights import effective_sample_size
+
+MAX_PARAMETERS = 1000
+TRAJECTORIES_A_PARAMETER = 4
+FIRST_DAMPING, MIN_DAMPING, MAX_DAMPING = 1e-2, 1e-5, 1e3
+ATTEMPTS = 5
+
+
+def check_size(config: Config, block_weights: int) -> None:
+    """Refuse a fit of more parameters than a batch can fix."""
+    settings = config.train
+    count = block_weights * min(config.n_ab, settings.knots)
+    if count > MAX_PARAMETERS:
+        raise InputError(
+            f"train=fit is for at most {MAX_PARAMETERS} parameters, and coupling="
+            f"{config.coupling['name']} has {count} here. Use train=quick, a smaller coupling "
+            "such as quartic, or fewer train.knots."
+        )
+    if settings.batch_size < TRAJECTORIES_A_PARAMETER * count:
+        raise InputError(
+            f"train.batch_size={settings.batch_size} is too small to fit {count} parameters. "
+            f"Raise it to {TRAJECTORIES_A_PARAMETER * count}, or lower train.knots."
+        )
+
+
+def smooth_basis(flow: Flow, knots: int) -> sparse.csr_array:
+    """(weight, parameter): how the weights move with the fitted parameters.
+
+    These belong to `knots` equally spaced blocks, and the blocks between them are interpolated.
+    """
+    blocks, weights = len(flow.couplings) // 2, len(flow.weights)
+    if blocks <= knots or weights % blocks:
+        return sparse.eye_array(weights, format="csr")
+    places, at_knots = np.linspace(0, 1, blocks), np.linspace(0, 1, knots)
+    hats = np.stack([np.interp(places, at_knots, unit) for unit in np.eye(knots)], 1)
+    return sparse.kron(hats, sparse.eye_array(weights // blocks), format="csr")
+
+
+class _Fit:
+    def __init__(self, engine: Engine, hook: Hook) -> None:
+        self.engine, self.hook, self.settings = engine, hook, engine.config.train
+        self.weights, self.key = engine.flow.weights.detach(), engine.streams.key("training")
+        self.program = engine.program(
+            engine.flow.training_steps(), self.settings.gradient == "local"
+        )
+        self.basis = smooth_basis(engine.flow, self.settings.knots)
+        self.damping = hook.saved.optimizer.get("damping", FIRST_DAMPING)
+
+    def _batch(self, step: int, function: Callable[[Batch], Floats]) -> Floats | None:
+        """A row for each trajectory, or None if a rank was told to stop. Ranks share the chunks."""
+        total, ranks = self.settings.batch_size, self.hook.ranks
+        size = self.program.chunk_size(total)
+        starts = range(0, total, size)
+        mine = starts[ranks.rank :: ranks.size]
+        batches = (Batch(self.key, step, first, min(size, total - first)) for first in mine)
+        chunks: dict[int, Floats] = {}
+        with contextlib.suppress(AbandonedError):
+            chunks = dict(zip(mine, self.engine.map(function, batches, self.hook), strict=True))
+        for theirs in ranks.gather(chunks):
+            chunks = chunks | theirs
+        if len(chunks) < len(starts):
+            return None
+        return np.concatenate([chunks[first] for first in starts])
+
+    def _work_and_gradients(self, batch: Batch) -> Floats:
+        work, rows = self.program.jacobian(batch)
+        return np.column_stack([work, rows @ self.basis])
+
+    def _work_after(self, step: int, change: Floats) -> Floats | None:
+        """On the same random numbers. The weights are left as they were."""
+        before = self.weights.clone()
+        self.weights += torch.from_numpy(change).to(self.weights)
+        try:
+            return self._batch(step, lambda batch: self.program.sample(batch).work)
+        finally:
+            self.weights.copy_(before)
+
+    def round(self, step: int) -> list[float] | None:
+        """Move the weights once. Returns the row of the history, or None if it was stopped."""
+        rows = self._batch(step, self._work_and_gradients)
+        if rows is None:
+            return None
+        if not np.isfinite(rows).all():
+            raise RunError(
+                f"the fit failed in round {step + 1}: the work or its gradient is not finite. "
+                "Bring the prior closer to the target, or raise n_sb, and start anew."
+            )
+        work, jacobian = rows[:, 0], rows[:, 1:]
+        variance = float(work.var(ddof=1))
+        alpha = variance / (1 + variance)
+        covariance = np.cov(rows.T)
+        hessian = covariance[1:, 1:]
+        gradient = alpha * jacobian.mean(0) + (1 - alpha) * covariance[0, 1:]
+        scales = np.diag(hessian) + 1e-4 * np.diag(hessian).mean() + 1e-30
+
+        def losses(w: Floats) -> Floats:
+            return alpha * w + (1 - alpha) * (w - w.mean()) ** 2 / 2
+
+        damping, taken = self.damping, 0.0
+        for _ in range(ATTEMPTS):
+            change = -self.basis @ np.linalg.solve(hessian + damping * np.diag(scales), gradient)
+            after = self._work_after(step, change)
+            if after is None:
+                return None
+            if np.isfinite(after).all() and losses(after).mean() <= losses(work).mean():
+                self.weights += torch.from_numpy(change).to(self.weights)
+                taken, damping = 1 / (1 + damping), max(damping / 4, MIN_DAMPING)
+                break
+            damping = min(damping * 8, MAX_DAMPING)
+        self.damping = damping
+        return [float(work.mean()), variance, effective_sample_size(work), taken]
+
+
+def fit(engine: Engine, hook: Hook) -> None:
+    config, saved = engine.config, hook.saved
+    check_size(config, len(engine.flow.weights) // config.n_ab)
+    fitting, history = _Fit(engine, hook), saved.history.tolist()
+
+    def note_progress() -> None:
+        saved.optimizer = {"damping": fitting.damping}
+        saved.history = torch.tensor(history, dtype=torch.float64).reshape(-1, 4)
+
+    with (
+        hook.phase("train", note_progress),
+        hook.progress("Fitting", len(history), config.train.steps) as bar,
+    ):
+        while len(history) < config.train.steps:
+            if row := fitting.round(len(history)):
+                history.append(row)
+                bar(len(history), "loss {:.4f}, variance {:.3g}, ESS {:.4f}".format(*row))
+            hook.tick()
