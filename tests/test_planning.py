@@ -153,6 +153,12 @@ def test_a_grid_in_any_notation(params):
     assert values("-m +experiment=mine", "action.kappa") == [0.1, 0.3]
 
 
+def test_a_grid_adds_nothing_to_hydras_folder_names():
+    save("mine", grid("prior.sigma: 0.5"))
+    (job,) = jobs("-m +experiment=mine note=a/b hydra.sweep.subdir=${hydra.job.override_dirname}")
+    assert job.folder.name == "experiment=mine,prior.sigma=0.5"
+
+
 def test_a_typo_in_a_grid():
     save("mine", grid("action.kapa: [0.1, 0.3]"))
     refused("-m +experiment=mine", "hydra.sweeper.params", "is action.kappa")
@@ -165,6 +171,8 @@ def test_a_list_is_the_value_of_a_key_that_takes_one():
     assert values(f"{line} {key}=[0.5,1]", key) == [[0.5, 1]]
     assert values(f"{line} +experiment=one,two", key) == [[0.5, 1], [0.5, 1], [0.7, 1]]
     refused(f"protocol=table {key}=0.5,1", "brackets")
+    save("scan", grid("measure.scan_kappa: [0.1, 0.15]"))
+    assert values("-m +experiment=scan", "measure.scan_kappa") == [[0.1, 0.15]]
 
 
 @pytest.mark.parametrize(

@@ -116,3 +116,9 @@ def test_a_runs_own_config_repeats_it(cli):
     again = cli.results("train", first.path.with_name(".hydra") / "config.yaml")
     assert again.config == first.config and first.config["note"] == note
     assert (again.work == first.work).all()
+
+
+def test_a_note_in_a_guessed_code_page_is_pointed_out(cli):
+    save(cli, "note: café".encode("cp1252"))
+    _, stdout, stderr = cli.ok("train +experiment=mine --cfg job")
+    assert "note: café" in stdout and stderr.count("Windows-1252: 'café'") == 1

@@ -31,7 +31,7 @@ def select_groups(content: Tree) -> None:
         if isinstance(content.get(group), dict) and group != "train":
             holder, key = content[group], "name"
         name = holder.get(key)
-        if isinstance(name, str) and (name.isidentifier() or name == "???"):
+        if isinstance(name, str) and "${" not in name:
             content.setdefault("defaults", []).append({f"override /{group}": name})
             del holder[key]
 

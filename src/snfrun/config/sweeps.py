@@ -22,6 +22,7 @@ from snfrun.config.compose import Composer, select
 from snfrun.config.groups import GLOBAL_GROUPS
 from snfrun.config.overrides import RUN_KEYS, key_of, normalise
 from snfrun.errors import InputError
+from snfrun.registry import KINDS
 from snfrun.settings import EXECUTION_KEYS
 
 MAX_JOBS = 10_000
@@ -162,11 +163,17 @@ def file_axes(composer: Composer, master: DictConfig, given: Axes) -> Axes:
     params = select(master, "hydra.sweeper.params") or {}
     replaced = {*given, *values.EXTENTS} if values.SIZE in given else set(given)
     try:
-        return read_axes(
+        axes = read_axes(
             composer, [f"{key}={text}" for key, text in params.items() if key not in replaced]
         )
     except InputError as error:
         raise InputError(f"in hydra.sweeper.params: {error}") from None
+    for key, axis in axes.items():  # or the ++ would show in ${hydra.job.override_dirname}
+        kind, _, option = key.partition(".")
+        if kind in KINDS and kind in master and option in master[kind]:
+            bare = [Choice(*(text.lstrip("+") for text in choice)) for choice in axis.choices]
+            axes[key] = axis._replace(choices=bare)
+    return axes
 
 
 def _grids(

@@ -1,6 +1,8 @@
 """YAML as people save it: any common encoding, decimal numbers only, and no duplicate keys."""
 
 import codecs
+import functools
+import logging
 import re
 from pathlib import Path
 from typing import Any
@@ -8,6 +10,8 @@ from typing import Any
 import yaml
 
 from snfrun.errors import InputError
+
+log = logging.getLogger(__name__)
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -17,16 +21,22 @@ _MARKS = {
 }
 
 
-def decode(data: bytes) -> str:
-    """Keys and numbers are ASCII, so a wrong guess at a code page can change only free text."""
+def decode(data: bytes) -> tuple[str, bool]:
+    """The text, and whether its code page is a guess. Keys and numbers are ASCII in any."""
     encoding = next((name for mark, name in _MARKS.items() if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
-        text = data.decode(encoding)
+        text, guessed = data.decode(encoding), False
     except UnicodeDecodeError:
-        text = data.decode("cp1252", errors="replace")
-    return re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a")).replace("\xa0", " ")
+        text, guessed = data.decode("cp1252", errors="replace"), True
+    text = re.sub(r"\r+\n?", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    return text.replace("\xa0", " "), guessed
+
+
+@functools.cache  # once, however often the file is read
+def _doubt_note(path: Path, note: str) -> None:
+    log.warning("%s is not UTF-8, so its note is read as Windows-1252: %r.", path, note)
 
 
 class _Loader(yaml.SafeLoader):
@@ -61,7 +71,7 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda loader, node: node
 def read(path: Path) -> tuple[dict[Any, Any], str | None]:
     """The content, and the package that a `# @package` line names."""
     try:
-        text = decode(path.read_bytes())
+        text, guessed = decode(path.read_bytes())
         content = yaml.load(text, _Loader)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
@@ -78,5 +88,7 @@ def read(path: Path) -> tuple[dict[Any, Any], str | None]:
         raise InputError(f"{path}, line {line}: a control character; is it a text file?") from None
     if not isinstance(content, dict):
         raise InputError(f"{path}, line 1: expected lines of the form 'key: value'.")
+    if guessed and not (note := str(content.get("note"))).isascii():
+        _doubt_note(path, note)
     package = re.search(r"^\s*#\s*@package\s+(\S+)", text, re.MULTILINE)
     return content, package[1] if package else None
