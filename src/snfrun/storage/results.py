@@ -80,8 +80,12 @@ def _read(node: Any) -> Any:
     return {name: _read(node[name]) for name in node} if isinstance(node, h5py.Group) else node[()]
 
 
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
 def _attributes(node: Any) -> dict[str, Any]:
-    return {k: v.item() if isinstance(v, np.generic) else v for k, v in node.attrs.items()}
+    return {name: _plain(value) for name, value in node.attrs.items()}
 
 
 @contextlib.contextmanager
@@ -93,7 +97,7 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(f"cannot read {path}: {error.strerror}.{unfinished}") from None
     try:
         with raw, h5py.File(raw, "r") as file:
-            check_version(path, _attributes(file).get("format_version"))
+            check_version(path, _plain(file.attrs.get("format_version")))
             yield file
     except InputError:
         raise
@@ -102,19 +106,20 @@ def _opened(path: Path) -> Iterator[Any]:
 
 
 def _numbers(group: Any, path: str) -> Any:
-    """As `group[path][()]` for floats, at a third of the cost, which a report pays very often."""
+    """As `group[path][()]` for floats, without the overhead that a report would pay very often."""
     dataset = h5py.h5d.open(group.id, path.encode())
     array = np.empty(dataset.shape)
-    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array)
+    dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, array, h5py.h5t.NATIVE_DOUBLE)
     return array[()]
 
 
 def _estimate(group: Any, name: str, with_jackknife: bool) -> Estimate:
-    parts = ["value", "error", "error_of_error"]
+    optional = ["error_of_error"] if name.endswith("free_energy") else []
     if with_jackknife:
-        parts.append("jackknife")
-    stored = (part for part in parts if group.id.links.exists(f"{name}/{part}".encode()))
-    return Estimate(**{part: _numbers(group, f"{name}/{part}") for part in stored})
+        optional.append("jackknife")
+    parts = [part for part in optional if group.id.links.exists(f"{name}/{part}".encode())]
+    found = {part: _numbers(group, f"{name}/{part}") for part in ("value", "error", *parts)}
+    return Estimate(**found)
 
 
 def _name_samples(file: Any) -> str:
