@@ -153,6 +153,7 @@ def test_a_grid_in_any_notation(params):
     assert values("-m +experiment=mine", "action.kappa") == [0.1, 0.3]
 
 
+@pytest.mark.slow
 def test_a_grid_adds_nothing_to_hydras_folder_names():
     save("mine", grid("prior.sigma: 0.5"))
     (job,) = jobs("-m +experiment=mine note=a/b hydra.sweep.subdir=${hydra.job.override_dirname}")
@@ -164,6 +165,7 @@ def test_a_typo_in_a_grid():
     refused("-m +experiment=mine", "hydra.sweeper.params", "is action.kappa")
 
 
+@pytest.mark.slow
 def test_a_list_is_the_value_of_a_key_that_takes_one():
     key, line = "protocol.fractions", "-m protocol=table"
     save("one", grid(f"{key}: [0.5, 1]"))
@@ -207,7 +209,7 @@ def test_no_far_fetched_suggestion(given, saying):
         "--config-name card",
         *slow("-cp cards -cn card.yaml", "-cp cards -cn config"),
         "+experiment=./card.yaml",
-        "a=1,b/card.yaml",
+        *slow("a=1,b/card.yaml"),
     ],
 )
 def test_a_file_named_by_its_path_runs_as_an_experiment(line):
@@ -230,6 +232,7 @@ def test_several_files_and_missing_ones():
         refused(line, "no such", "card")
 
 
+@pytest.mark.slow
 def test_a_primary_config_of_ones_own():
     save("conf/whole.yaml", "defaults: [config, _self_]\nlattice: {size: 6}")
     assert extents("--config-name whole") == [(6, 6)]
@@ -264,7 +267,7 @@ def test_a_plugin_hides_the_file_of_the_built_in_component_too(monkeypatch, capl
 
 def test_planning_leaves_a_callers_own_hydra_alone():
     def state():
-        resolvers = [OmegaConf.has_resolver(name) for name in ("now", "unique", "by_coupling")]
+        resolvers = [OmegaConf.has_resolver(name) for name in ("now", "hydra")]
         hydras = GlobalHydra.instance().hydra, HydraConfig.instance().cfg
         return list(sys.argv), dict(os.environ), hydras, resolvers, ConfigStore.instance().list("")
 
@@ -275,6 +278,6 @@ def test_planning_leaves_a_callers_own_hydra_alone():
         first, second = (plan(Request("measure", [f"run={FINISHED}"])) for _ in range(2))
         with pytest.raises(InputError):
             plan(Request("train", ["coupling=none"]))
-        assert state() == before
+        assert state() == before and not OmegaConf.has_resolver("unique")
         assert hydra.compose(overrides=["+a=1"]) == {"a": 1}
     assert first.jobs[0].job.folder != second.jobs[0].job.folder and not os.listdir()
