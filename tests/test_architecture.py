@@ -11,9 +11,10 @@ from snfrun.config.values import parameters
 
 MAY_IMPORT = {
     "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "storage"},
-    "cli": {"config", "host", "runs", "report", "storage"},
+    "cli": {"config", "host", "runs", "report", "selfcheck", "storage"},
     "config": {"runs", "storage", "vetting"},
     "runs": {"backends", "compute", "flow", "host", "physics", "storage", "vetting"},
+    "selfcheck": {"backends", "compute", "flow", "host", "physics"},
     "vetting": {"backends", "compute", "flow", "host", "physics"},
     "compute": {"backends", "flow", "host", "physics", "stats"},
     "host": set(),

@@ -1,0 +1,1 @@
+"""`snfrun check`: the built-in components against exact values, on this machine."""

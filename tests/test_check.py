@@ -1,0 +1,102 @@
+"""`snfrun check`: its exact values are right, and it notices a slip in each kind of component."""
+
+import logging
+
+import oracle
+import pytest
+import torch
+
+from snfrun import registry
+from snfrun.cli import check as command
+from snfrun.errors import InputError
+from snfrun.flow import clusters, priors, quartic, steps, updates
+from snfrun.flow.base import Coupling
+from snfrun.selfcheck import cases, exact
+
+LINE = cases.THEORIES[0]
+
+
+@pytest.fixture(scope="module")
+def on_torch():
+    return command._config(["backend=torch", "device=cpu"])
+
+
+@pytest.mark.parametrize("theory", cases.THEORIES, ids=str)
+def test_the_exact_values_agree_with_the_oracle(theory):
+    lattice, kappa, lam = theory
+    same = oracle.Theory(lattice.ns, lattice.nt, kappa, lam, lattice.dim)
+    if lam:
+        expected = oracle.transfer_matrix(same, *{1: (40, 20), 2: (20, 40), 3: (7, 60)}[same.dim])
+    else:
+        expected = oracle.free_field(same)
+    found = exact.exact_values(lattice.shape, kappa, lam)
+    assert (found["log_z"], found["phi2"]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_every_built_in_component_is_checked_in_several_dimensions():
+    for kind in registry.KINDS:
+        for name in registry.built_in(kind):
+            own = [case for case in cases.all_cases() if case.choice == f"{kind}={name}"]
+            assert len({case.theory.lattice.dim for case in own}) >= 3
+
+
+def _no_jacobian(self, phi):
+    phi, log_det = self.coupling.reverse(phi) if self.inverse else self.coupling(phi)
+    return phi, 0 * log_det
+
+
+def _eager_heatbath(self, action, constants=updates.Heatbath.constants):
+    pull, width, lam, centre = constants(self, action)
+    return pull, width, 0.8 * lam, centre
+
+
+def _weak_bonds(phi, kappa, uniforms):
+    return clusters.swendsen_wang(phi, kappa / 2, uniforms)
+
+
+def _wide_prior(self, normal, sample=priors.FreeFieldPrior.sample):
+    return 1.02 * sample(self, normal)
+
+
+SLIPS = {
+    "coupling=stencil": (steps.Transform, "__call__", _no_jacobian),
+    "coupling=mlp": (Coupling, "reverse", Coupling.forward),
+    "coupling=quartic": (quartic, "_log_slope", lambda q: -1.25 * torch.log1p(q)),
+    "update=heatbath": (updates.Heatbath, "constants", _eager_heatbath),
+    "update=hybrid": (steps, "swendsen_wang", _weak_bonds),
+    "prior=free_field": (priors.FreeFieldPrior, "sample", _wide_prior),
+}
+
+
+@pytest.mark.parametrize("choice", SLIPS)
+def test_a_slip_is_noticed(choice, on_torch, monkeypatch):
+    monkeypatch.setattr(*SLIPS[choice])
+    own = (case for case in cases.all_cases() if case.choice == choice)
+    faults = (fault for case in own for fault in cases.run_case(on_torch, case).faults)
+    assert "off by" in next(faults)
+
+
+def test_a_mismatch_or_a_crash_is_named_and_sets_the_status(tmp_path, monkeypatch, capsys, caplog):
+    caplog.set_level(logging.NOTSET, "snfrun.compute")  # put back afterwards
+    few = [cases.Case("update", "heatbath", LINE), cases.Case("prior", "free_field", LINE)]
+    monkeypatch.setattr(command, "all_cases", lambda: few)
+    monkeypatch.setattr(command, "speeds", lambda config: (1.0, 1.0))
+    monkeypatch.chdir(tmp_path)
+    assert command.check(["backend=torch", "device=cpu"]) == 0
+    assert "All 2 cases agree" in capsys.readouterr().out
+    monkeypatch.setattr(*SLIPS["update=heatbath"])
+    monkeypatch.setattr(priors.FreeFieldPrior, "sample", lambda self, normal: 1 / 0)
+    assert command.check(["backend=torch", "device=cpu"]) == 1
+    printed = capsys.readouterr().out
+    assert "- update=heatbath on torch, cpu (1D" in printed and "ZeroDivisionError" in printed
+    assert printed.count("| FAILED") == 2 and torch.__version__ in printed
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "word", ["n_sb=3", "device=gpu", "device=cuda:99", "device", "seed=1,2", "threads=0", "-m"]
+)
+def test_bad_input_is_refused_before_anything_is_printed(word, capsys):
+    with pytest.raises(InputError):
+        command.check([word])
+    assert not capsys.readouterr().out
