@@ -14,7 +14,7 @@ MAY_IMPORT = {
     "cli": {"config", "host", "runs", "report", "selfcheck", "storage"},
     "config": {"runs", "storage", "vetting"},
     "runs": {"backends", "compute", "flow", "host", "physics", "storage", "vetting"},
-    "selfcheck": {"backends", "compute", "flow", "host", "physics"},
+    "selfcheck": {"backends", "compute", "config", "flow", "host", "physics"},
     "vetting": {"backends", "compute", "flow", "host", "physics"},
     "compute": {"backends", "flow", "host", "physics", "stats"},
     "host": set(),
