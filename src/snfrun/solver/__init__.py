@@ -1,0 +1,1 @@
+"""`snfrun solve`: choosing a flow from pilots, and checking what it gives."""

@@ -1,0 +1,85 @@
+"""Choose, judge the result, and choose again if it fails."""
+
+import logging
+from typing import Any
+
+from snfrun import registry
+from snfrun.compute import verdict
+from snfrun.compute.analysis import Analysis
+from snfrun.compute.hook import Hook
+from snfrun.errors import InputError
+from snfrun.notation import describe_run, duration
+from snfrun.settings import Config
+from snfrun.solver.choice import PRIORS, Chooser, OutOfReachError
+from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_kappa
+from snfrun.solver.wish import Wish
+from snfrun.stats.jackknife import Estimate
+
+log = logging.getLogger(__name__)
+
+MOST_ATTEMPTS, STRETCH = 4, 3
+_NEEDED = {"prior": PRIORS, "update": ("hybrid",), "protocol": ("adaptive",)}
+
+
+def check_components() -> None:
+    for kind, names in _NEEDED.items():
+        for name in registry.users(kind).keys() & names:
+            raise InputError(
+                f"solve needs snfrun's own {kind}={name}, which your plugin hides. Rename yours."
+            )
+
+
+class Attempts:
+    """Its state is in `hook.saved.solving`, and changes only when a choice is complete."""
+
+    def __init__(self, wish: Wish, hook: Hook) -> None:
+        self.wish, self.hook = wish, hook
+        self.state: dict[str, Any] = hook.saved.solving
+        self.pilots = Pilots(hook, self.state.setdefault("pilots", {}))
+
+    @property
+    def count(self) -> int:
+        return self.state.get("count", 0)
+
+    def choose(self, stretch: float = 1.0, surplus: float = 1.0) -> Config:
+        with self.hook.phase("pilots"):
+            plan, check = Chooser(self.wish, self.pilots, stretch, surplus).choose()
+        self.state |= {"count": self.count + 1, "check": list(check)}
+        self.state |= {"stretch": stretch, "surplus": surplus}
+        measure = plan.config.measure
+        log.info("Chosen: %s, measure.stay=%d.", describe_run(plan.config.as_dict()), measure.stay)
+        log.info("%d trajectories should take about %s.", measure.n_meas, duration(plan.seconds))
+        return plan.config
+
+    def cross_check(self, analysis: Analysis) -> None:
+        """Add the second flow's estimate to the analysis, and doubt the κ where they differ."""
+        check, mine = Outcome(*self.state["check"]), log_z_at_each_kappa(analysis)
+        rows = zip(mine.value, mine.error, check.log_z, check.errors, strict=True)
+        found = [verdict.of_second_flow(Estimate(*r[:2]), Estimate(*r[2:]), check.variance) for r in rows]
+        analysis.content["estimates"]["log_z_check"] = Estimate(check.log_z[-1], check.errors[-1])
+        analysis.diagnostics["check_sigmas"] = max(sigmas for sigmas, _ in found)
+        analysis.diagnostics["attempts"] = self.count
+        analysis.doubt([doubts for _, doubts in found])
+
+    def after(self, config: Config, analysis: Analysis) -> Config | None:
+        """The next attempt, or None if this one stands or nothing better can be done."""
+        stretch, surplus = self.state["stretch"], self.state["surplus"]
+        if self.count == MOST_ATTEMPTS:
+            return None
+        if not analysis.reliable_throughout:
+            if not (self.wish.is_free("n_sb") or (config.n_ab and self.wish.is_free("n_ab"))):
+                return None
+            log.warning("The result is unreliable, so a longer flow follows. %s", analysis.diagnostics["advice"])
+            stretch *= STRETCH
+        elif not analysis.diagnostics.get("target_reached", True):
+            if config.measure.n_meas == config.measure.max_n_meas or config.measure.pilot_samples:
+                return None
+            log.warning("The error is above the target, so a run with more samples follows.")
+            surplus *= 1.2 * (analysis.content["estimates"]["log_z"].error / self.wish.log_z_error) ** 2
+        else:
+            return None
+        try:
+            return self.choose(stretch, surplus)
+        except OutOfReachError as error:
+            log.warning("No further attempt: %s", error)
+            return None

@@ -1,0 +1,208 @@
+"""The rule by which a flow is chosen. docs/solve.md says it in words."""
+
+import math
+from typing import Any, NamedTuple
+
+from snfrun.compute.measure import ERROR_MARGIN
+from snfrun.errors import InputError
+from snfrun.notation import duration
+from snfrun.settings import Config
+from snfrun.solver import cost
+from snfrun.solver.pilots import Outcome, Pilots
+from snfrun.solver.wish import Wish, changed
+
+PRIORS = ("free_field", "single_site")
+SHORTEST, MOST_BLOCKS, LONGEST = 32, 10**5, 10**6  # sweeps; beyond 10⁵, a block holds several
+VARIANCE = 0.2  # of the work: the ESS is then 0.8, and the errors can be trusted
+LEAST_SAMPLES, MANY_SAMPLES = 2000, 10**6
+PILOT_SAMPLES, SIZING_SAMPLES, CHECK_SAMPLES = 128, 320, 200
+SIZING_SHARE, FIT_SHARE, CHECK_SHARE, STAY_SHARE = 0.02, 0.1, 0.08, 0.25
+LONGEST_SIZING, LONGEST_FIT = 4e9, 1e12  # in counted work: about two seconds, and ten minutes
+
+
+class OutOfReachError(InputError):
+    """The run would take longer than `max_solve_hours`."""
+
+
+class Evolution(NamedTuple):
+    """A pure evolution whose Var w is about 1, or less."""
+
+    settings: dict[str, Any]
+    length: int
+    outcome: Outcome
+
+    def length_for(self, variance: float) -> int:
+        """Var w falls as 1/length."""
+        return max(SHORTEST, math.ceil(self.length * self.outcome.variance / variance))
+
+
+class Plan(NamedTuple):
+    config: Config
+    outcome: Outcome  # of its last pilot
+    work: float
+
+    @property
+    def seconds(self) -> float:
+        return self.work * self.outcome.seconds_per_work
+
+
+def _of_length(sweeps: int) -> dict[str, Any]:
+    per_block = math.ceil(min(sweeps, LONGEST) / MOST_BLOCKS)
+    return {"n_sb": min(sweeps, LONGEST) // per_block, "update.sweeps": per_block}
+
+
+def _hybrid(config: Config) -> dict[str, Any]:
+    """Overrelaxation is accepted less often at a large λ, and clusters matter more."""
+    heatbath_every, cluster_every = (8, 32) if config.action.lam < 0.3 else (3, 16)
+    return {"update.heatbath_every": heatbath_every, "update.cluster_every": cluster_every}
+
+
+def _unconstrained(wish: Wish) -> Wish:
+    """The same theory, with none of the user's choice of flow."""
+    flow = {
+        "n_ab": 0,
+        "prior": {"name": PRIORS[0]},
+        "update": {"name": "hybrid", "sweeps": 1, "heatbath_every": 8, "cluster_every": 32},
+        "protocol": {"name": "adaptive", "rounds": 3, "samples": 128, "knots": None},
+        "measure.scan_blocks": None,
+    }
+    return Wish(changed(wish.config, flow), frozenset())
+
+
+class Chooser:
+    def __init__(self, wish: Wish, pilots: Pilots, stretch: float, surplus: float) -> None:
+        """After a failed attempt, a flow is `stretch` times as long as the pilots suggest and is
+        not fitted, or has `surplus` times as many samples."""
+        self.wish, self.pilots, self.stretch, self.surplus = wish, pilots, stretch, surplus
+        self.limit = 3600 * wish.config.max_solve_hours
+
+    def _lengthen(self, wish: Wish, settings: dict[str, Any], length: int) -> Evolution:
+        """One pilot, which also moves the knots of the protocol."""
+        config = wish.granted(settings | _of_length(length) | {"protocol.rounds": 2})
+        outcome = self.pilots.run(changed(config, {"n_ab": 0}), PILOT_SAMPLES)
+        knots = outcome.knots and [float(f"{knot:.4g}") for knot in outcome.knots]
+        return Evolution(settings | {"protocol.knots": knots, "protocol.rounds": 0}, length, outcome)
+
+    def _evolution(self, wish: Wish) -> Evolution:
+        """The better of the two priors, lengthened until Var w is below 1."""
+        rivals = []
+        for prior in PRIORS:
+            settings = {"prior": {"name": prior}, "protocol.samples": 64} | _hybrid(wish.config)
+            short = self._lengthen(wish, settings, SHORTEST)
+            rivals.append(self._lengthen(wish, short.settings, 4 * SHORTEST))
+        best = min(rivals, key=lambda rival: rival.outcome.variance)
+        while best.outcome.variance > 1 and wish.is_free("n_sb"):
+            self._check_within_sight(wish, best)
+            factor = min(max(1.5 * best.outcome.variance, 2), 4)
+            best = self._lengthen(wish, best.settings, int(best.length * factor))
+        return best
+
+    def _check_within_sight(self, wish: Wish, evolution: Evolution) -> None:
+        """Give up early, with a wide margin, as a short pilot says little about a long flow."""
+        needed = evolution.length_for(VARIANCE)
+        work = cost.of_trajectory(wish.granted(evolution.settings | _of_length(evolution.length)))
+        seconds = LEAST_SAMPLES * work * needed / evolution.length * evolution.outcome.seconds_per_work
+        too_slow = evolution.length > 4 * SHORTEST and seconds > 4 * self.limit
+        if too_slow or 2 * evolution.length > LONGEST:
+            raise OutOfReachError(
+                f"no reliable ln Z is within reach here: it would take about {needed:.1g} sweeps a "
+                f"trajectory (the most is {LONGEST:.0g}) and {duration(seconds)} in all "
+                f"(max_solve_hours={self.limit / 3600:g}). Try a smaller lattice."
+            )
+
+    def _needed(self, spread: float) -> int:
+        return math.ceil(self.surplus * spread * (ERROR_MARGIN / self.wish.log_z_error) ** 2)
+
+    def _sized(self, flow: dict[str, Any], spread: float) -> Config:
+        """With enough trajectories for the error, and a stay for the observables."""
+        wish, measure, n_sb = self.wish, self.wish.config.measure, self.wish.granted(flow).n_sb
+        count = min(max(self._needed(spread), LEAST_SAMPLES), measure.max_n_meas)
+        sizes = {
+            "measure.n_meas": max(count, measure.save_configs),
+            "measure.pilot_samples": 0,
+            "measure.stay": min(int(STAY_SHARE * n_sb), LONGEST // len(wish.config.kappas)),
+            "measure.thermalisation": max(measure.thermalisation, n_sb),
+        }
+        if wish.is_free("measure.n_meas") and not measure.target_error:
+            sizes["measure.target_error"] = wish.log_z_error / wish.config.lattice.volume
+        elif measure.target_error and not wish.is_free("measure.n_meas"):
+            # The user's count is then the least, and the measurement itself finds the rest.
+            sizes["measure.pilot_samples"] = max(SIZING_SAMPLES, count // 50)
+        return wish.granted(flow | sizes)
+
+    def _tried(self, flow: dict[str, Any], guess: float) -> Plan:
+        """A larger pilot measures the variance that was only guessed so far."""
+        config = self._sized(flow, guess)
+        work = min(SIZING_SHARE * self._work(config, guess), LONGEST_SIZING)
+        samples = max(SIZING_SAMPLES, min(int(work / cost.of_trajectory(config)), MANY_SAMPLES))
+        outcome = self.pilots.run(config, samples)
+        config = self._sized(flow, outcome.spread)
+        return Plan(config, outcome, self._work(config, outcome.spread))
+
+    def _work(self, config: Config, spread: float) -> float:
+        """What the error asks for, even beyond `measure.max_n_meas`."""
+        if not config.measure.target_error:
+            return cost.of_run(config, config.measure.n_meas)
+        return cost.of_run(config, max(config.measure.n_meas, self._needed(spread)))
+
+    def _annealed(self, evolution: Evolution) -> Plan:
+        """Fewer and longer trajectories cost the same, so a small error makes them longer."""
+        wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE / self.stretch
+        length = evolution.length_for(variance)
+        plan = self._tried(evolution.settings | _of_length(length), variance)
+        most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
+        factor = self._needed(plan.outcome.spread) / min(most, measure.max_n_meas / 2)
+        if factor < 1.5 or plan.seconds > 2 * self.limit or not wish.is_free("n_sb"):
+            return plan
+        longer = evolution.settings | _of_length(int(factor * length))
+        return self._tried(longer, plan.outcome.spread / factor)
+
+    def _fitted_flows(self, evolution: Evolution) -> list[dict[str, Any]]:
+        """One block alone, and a block before each sweep."""
+        blocks = max(2, evolution.length * evolution.outcome.variance / VARIANCE / 4)
+        between = evolution.settings | _of_length(min(int(blocks), MOST_BLOCKS))
+        alone = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab": 1, "n_sb": 0}
+        return [alone, between | {"n_ab": between["n_sb"]}]
+
+    def _best(self, evolution: Evolution) -> Plan:
+        best = self._annealed(evolution)
+        if self.stretch > 1 or not self.wish.is_free("n_ab"):
+            return best
+        for flow in self._fitted_flows(evolution):
+            fitting = cost.of_training(self.wish.granted(flow))
+            if fitting < min(FIT_SHARE * best.work, LONGEST_FIT):
+                rival = self._tried(flow, VARIANCE / 4)
+                enough = rival.config.measure.n_meas < rival.config.measure.max_n_meas
+                sound = rival.outcome.reliable and rival.outcome.variance < 2 * VARIANCE
+                if sound and enough and rival.work < best.work:
+                    best = rival
+        return best
+
+    def _check_within_reach(self, plan: Plan) -> None:
+        if plan.seconds <= self.limit:
+            return
+        each = cost.of_trajectory(plan.config) * plan.outcome.seconds_per_work
+        remedy = "No reliable result is within that time: try a smaller lattice"
+        if self.limit / each >= LEAST_SAMPLES:
+            error = 1.2 * ERROR_MARGIN * math.sqrt(plan.outcome.spread * each / self.limit)
+            remedy = f"Within reach is measure.target_error={error / plan.config.lattice.volume:.2g}"
+        raise OutOfReachError(
+            f"this would take about {duration(plan.seconds)}, which is over "
+            f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that key, or use more cores."
+        )
+
+    def _check(self, budget: float) -> Outcome:
+        """Another evolution, with longer trajectories and more clusters, and never any layers."""
+        wish = _unconstrained(self.wish)
+        evolution = self._evolution(wish)
+        length = int(2 * self.stretch * evolution.length_for(VARIANCE))
+        different = {"update.heatbath_every": 4, "update.cluster_every": 12}
+        config = wish.granted(evolution.settings | _of_length(length) | different)
+        samples = min(max(CHECK_SAMPLES, int(budget / cost.of_trajectory(config))), MANY_SAMPLES)
+        return self.pilots.run(config, samples, "Second flow")
+
+    def choose(self) -> tuple[Plan, Outcome]:
+        """The plan, and the outcome of the second flow that its result must agree with."""
+        plan = self._best(self._evolution(self.wish))
+        self._check_within_reach(plan)
+        return plan, self._check(CHECK_SHARE * plan.work)

@@ -1,0 +1,113 @@
+"""Short runs whose samples are thrown away. Only a few numbers of each are kept."""
+
+import contextlib
+import logging
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from snfrun.backends.program import stream_key
+from snfrun.compute.analysis import Analysis
+from snfrun.compute.build import build_flow
+from snfrun.compute.engine import Engine
+from snfrun.compute.hook import Advance, Hook
+from snfrun.compute.measure import Measurement
+from snfrun.compute.prepare import prepare
+from snfrun.errors import InputError
+from snfrun.flow.protocols import AdaptiveProtocol
+from snfrun.notation import describe_flow
+from snfrun.settings import EXECUTION_KEYS, Config
+from snfrun.solver import cost
+from snfrun.solver.wish import changed
+from snfrun.stats.jackknife import Estimate
+
+log = logging.getLogger(__name__)
+
+_PLAIN_MEASUREMENT = {
+    "measure.scan": False,
+    "measure.reverse": False,
+    "measure.independence_mh": False,
+    "measure.save_configs": 0,
+    "measure.target_error": None,
+    "measure.stay": 0,
+}
+
+
+class Outcome(NamedTuple):
+    variance: float  # Var w
+    spread: float  # N Δ(ln Z)², three of its own errors on the safe side
+    reliable: bool
+    log_z: list[float]  # at each κ
+    errors: list[float]
+    knots: list[float] | None  # of an adaptive protocol
+    seconds_per_work: float  # from the clock: for telling the user, never for choosing
+
+
+class _PilotHook(Hook):
+    """Stops with its caller, and keeps its progress to itself."""
+
+    def __init__(self, caller: Hook) -> None:
+        super().__init__(ranks=caller.ranks)
+        self.caller = caller
+
+    def progress(
+        self, title: str, start: int, total: int
+    ) -> contextlib.AbstractContextManager[Advance]:
+        return self.caller.progress("Pilot", start, total, quietly=True)
+
+    def told_to_stop(self) -> bool:
+        return self.caller.told_to_stop()
+
+    def tick(self) -> None:
+        self.caller.tick()
+
+
+def log_z_at_each_kappa(analysis: Analysis) -> Estimate:
+    if "reliable" in analysis.content.get("scan", {}):
+        return analysis.content["scan"]["log_z"]
+    log_z = analysis.content["estimates"]["log_z"]
+    return Estimate(np.array([log_z.value]), np.array([log_z.error]))
+
+
+def _run(config: Config, caller: Hook) -> Outcome:
+    hook, flow = _PilotHook(caller), build_flow(config)
+    if flow.prior.log_z0 is None:
+        raise InputError(
+            f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
+            "Leave the prior out, or use snfrun measure."
+        )
+    with contextlib.closing(Engine(config, flow, quiet=True)) as engine:
+        engine.streams = replace(engine.streams, pilot=True)
+        prepare(engine, hook, training=config.n_ab > 0)
+        analysis = Analysis(engine, Measurement(engine, hook).take())
+    estimates, log_z = analysis.content["estimates"], log_z_at_each_kappa(analysis)
+    spread = Estimate.of(1 / estimates["ess"].jackknife - 1)
+    adaptive = isinstance(flow.protocol, AdaptiveProtocol)
+    seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
+    return Outcome(
+        float(estimates["work_variance"].value),
+        max(0.0, float(spread.value + 3 * spread.error)),
+        bool(analysis.diagnostics["reliable"]),
+        log_z.value.tolist(),
+        log_z.error.tolist(),
+        flow.protocol.fractions[1:-1].tolist() if adaptive else None,
+        seconds / (config.measure.n_meas * cost.of_trajectory(config)),
+    )
+
+
+class Pilots:
+    def __init__(self, hook: Hook, outcomes: dict[str, Any]) -> None:
+        """`outcomes` is saved with the run, so that no finished pilot is run twice."""
+        self.hook, self.outcomes = hook, outcomes
+
+    def run(self, config: Config, samples: int, title: str = "Pilot") -> Outcome:
+        config = changed(config, _PLAIN_MEASUREMENT | {"measure.n_meas": samples})
+        settings = {k: v for k, v in config.as_dict().items() if k not in EXECUTION_KEYS}
+        key = str(stream_key(settings))
+        if key not in self.outcomes:
+            outcome = _run(config, self.hook)
+            self.outcomes[key] = list(outcome)
+            flow = describe_flow(config.as_dict())
+            log.info("%s: %s, %d samples: Var w = %.3g", title, flow, samples, outcome.variance)
+        return Outcome(*self.outcomes[key])
