@@ -44,6 +44,7 @@ compile: false
 threads: null
 seed: 0
 checkpoint_seconds: 60
+max_solve_hours: 24
 run: null
 resume: null
 note: ""

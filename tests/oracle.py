@@ -90,9 +90,8 @@ def _site_rule(kappa, lam, dim, points):
     return nodes, density.sum() * vectors[0] ** 2 * np.exp(-widen * nodes**2)
 
 
-@functools.cache
-def _spectrum(kappa, lam, section, points, count):
-    x, weights = _site_rule(kappa, lam, len(section) + 1, points)
+def _transfer(kappa, section, x, weights):
+    """T as a function of a vector, for the site rule (x, weights)."""
     width = math.prod(section)
     hop, sites = np.exp(2 * kappa * np.outer(x, x)), np.ix_(*[x] * width)
     numbers = np.arange(width).reshape(section)
@@ -110,12 +109,21 @@ def _spectrum(kappa, lam, section, points, count):
             vector = vector.reshape(points, -1).T @ hop
         return half * vector.ravel()
 
-    if len(half) <= 1500:
-        values, vectors = np.linalg.eigh([apply(unit) for unit in np.eye(len(half))])
-    else:
-        operator = LinearOperator((len(half),) * 2, apply, dtype=float)
-        start = np.random.default_rng(0).random(len(half))
-        values, vectors = eigsh(operator, count, which="LM", tol=1e-9, v0=start)
+    return apply
+
+
+def _leading(apply, size, count):
+    if size <= 1500:
+        return np.linalg.eigh([apply(unit) for unit in np.eye(size)])
+    operator, start = LinearOperator((size, size), apply, dtype=float), np.random.default_rng(0)
+    return eigsh(operator, count, tol=1e-9, v0=start.random(size), ncv=2 * count + 6)
+
+
+@functools.cache
+def _spectrum(kappa, lam, section, points, count):
+    x, weights = _site_rule(kappa, lam, len(section) + 1, points)
+    apply = _transfer(kappa, section, x, weights)
+    values, vectors = _leading(apply, points ** math.prod(section), count)
     return values, x**2 @ (vectors**2).reshape(points, -1, len(values)).sum(1)
 
 
@@ -126,6 +134,36 @@ def transfer_matrix(theory, points=24, eigenvalues=4):
     shares = (values / abs(values).max()) ** length
     log_z = length * np.log(abs(values).max()) + np.log(shares.sum())
     return Exact(log_z, shares @ phi2 / shares.sum())
+
+
+def log_z_on_a_grid(theory):
+    """As `transfer_matrix`, on an even grid that follows the field far into the broken phase.
+
+    There the two leading eigenvalues coincide, so those of even and odd states are found apart.
+    """
+    (*section, length), kappa, lam = sorted(theory.shape), abs(theory.kappa), theory.lam
+    centre = max(2 * theory.dim * kappa - 1 + 2 * lam, 0) / (2 * lam)  # the classical φ²
+    flat = max(1 - 2 * lam - theory.dim * kappa, 0)
+    end = min((centre + (7 / lam) ** 0.5) ** 0.5, 1.2 * centre**0.5 + 4 / max(flat, 1e-9) ** 0.5)
+    width = (2 * abs(1 - 2 * lam + 6 * lam * centre) + 8 * lam**0.5) ** -0.5
+    x, step = np.linspace(-end, end, math.ceil(2 * end / (1.15 * width)) + 1, retstep=True)
+    apply = _transfer(kappa, section, x, step * np.exp(-(1 - 2 * lam) * x**2 - lam * x**4))
+    size = len(x) ** math.prod(section)
+    sectors = (lambda v, s=sign: apply((v + s * v[::-1]) / 2) for sign in (1, -1))
+    values = np.concatenate([_leading(sector, size, 2)[0] for sector in sectors])
+    return length * np.log(values.max()) + np.log(((values / values.max()) ** length).sum())
+
+
+def random_theories(count):
+    """Small lattices, with λ from 0.02 to 10 and |κ| up to twice its critical value."""
+    critical = {1: (0.5, 0.5, 0.5), 2: (0.271, 0.34, 0.24), 3: (0.175, 0.192, 0.12)}
+    rng = np.random.default_rng(0)
+    for number in range(count):
+        dim, log_lam = 1 + number % 3, rng.uniform(np.log(0.02), np.log(10))
+        kappa = rng.uniform(-2, 2) * np.interp(log_lam, np.log([0.02, 1, 10]), critical[dim])
+        ns = int(rng.choice([2, 4])) if dim == 2 else 2
+        nt = int(rng.choice([12, 16] if dim == 3 or ns == 4 else [2, 4, 8, 16, 32]))
+        yield Theory(ns, nt, round(float(kappa), 4), round(float(np.exp(log_lam)), 4), dim)
 
 
 def torus_term(ratio):

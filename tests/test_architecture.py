@@ -12,9 +12,10 @@ from snfrun.config.values import parameters
 MAY_IMPORT = {
     "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "storage"},
     "cli": {"config", "host", "runs", "report", "selfcheck", "storage"},
-    "config": {"runs", "storage", "vetting"},
-    "runs": {"backends", "compute", "flow", "host", "physics", "storage", "vetting"},
+    "config": {"runs", "solver", "storage", "vetting"},
+    "runs": {"backends", "compute", "flow", "host", "physics", "solver", "storage", "vetting"},
     "selfcheck": {"backends", "compute", "config", "flow", "host", "physics"},
+    "solver": {"backends", "compute", "flow", "stats"},
     "vetting": {"backends", "compute", "flow", "host", "physics"},
     "compute": {"backends", "flow", "host", "physics", "stats"},
     "host": set(),

@@ -5,14 +5,10 @@ import re
 import numpy as np
 import pytest
 from oracle import PAPER, SMALL, TABLE, Theory, free_field
-from support import SIGMAS, assert_agrees, slow
+from support import assert_agrees, assert_standard_normal, computed, slow
 
 import snfrun
 from snfrun import registry
-from snfrun.config import values
-from snfrun.host.ranks import Ranks
-from snfrun.runs.execute import execute
-from snfrun.runs.job import Job
 
 BACKENDS = ("fused", *slow("torch"))
 TRAINING = "train.steps=20 train.batch_size=64 train.lr=0.01"
@@ -60,15 +56,18 @@ def test_a_plain_flow_that_has_dropped_modes_is_marked_and_bar_is_right(cli):
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     "theory",
-    [t if t.lam > 0.1 else slow(t)[0] for t in TABLE],
+    [t if t.lam > 0.1 or t.dim != 2 else slow(t)[0] for t in TABLE],
     ids=lambda theory: "-".join(map(str, theory)),
 )
 def test_every_row_of_the_table(cli, backend, theory):
     """In the broken phase the evolution must be very slow to cross the transition."""
-    n_sb = 3000 if theory.kappa == 0.3 > theory.lam else 300
-    samples = 500 if theory.nt == 8 else 3000
+    flow = "n_sb=3000" if theory.kappa == 0.3 > theory.lam else "n_sb=300"
+    if theory.lam == 10 or abs(theory.kappa) in (0.29, 0.32, 0.5):  # beyond the plain heatbath
+        prior = "single_site" if theory.lam == 10 else "free_field"
+        flow = f"n_sb=600 update=hybrid protocol=adaptive prior={prior}"
+    samples = 1000 if theory.nt == 8 or "hybrid" in flow else 3000
     results = cli.results(
-        f"measure {theory} n_ab=0 n_sb={n_sb} measure.n_meas={samples} backend={backend}"
+        f"measure {theory} n_ab=0 {flow} measure.n_meas={samples} backend={backend}"
     )
     assert_exact(results, TABLE[theory], 0.06)
 
@@ -116,13 +115,9 @@ def test_every_component(cli, backend, choice):
 def test_pulls_have_mean_0_and_width_1(cli, backend):
     first = cli.results(f"measure {SMALL} n_ab=0 n_sb=48 measure.n_meas=2000 backend={backend}")
     seeds = 200 if backend == "fused" else 100
-    configs = (values.parse(first.config | {"seed": seed}) for seed in range(seeds))
-    jobs = (Job("measure", config, cli.folder / str(config.seed)) for config in configs)
-    runs = [execute(job, Ranks(), []).estimates for job in jobs]
+    runs = [computed(first.config | {"seed": seed}) for seed in range(seeds)]
     for name, exact in TABLE[SMALL]._asdict().items():
-        pulls = np.array([(run[name].value - exact) / run[name].error for run in runs])
-        assert abs(pulls.mean()) < SIGMAS / seeds**0.5
-        assert abs(pulls.std(ddof=1) - 1) < SIGMAS / (2 * seeds) ** 0.5
+        assert_standard_normal([(run[name].value - exact) / run[name].error for run in runs])
     errors = np.array([run["free_energy"].error for run in runs])
     claimed = np.sqrt(np.mean([run["free_energy"].error_of_error ** 2 for run in runs]))
     assert errors.std() / errors.mean() < 0.06

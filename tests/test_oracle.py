@@ -1,7 +1,15 @@
 """The reference values, checked by three methods that share nothing."""
 
 import pytest
-from oracle import TABLE, Theory, free_field, torus_term, transfer_matrix, two_by_two
+from oracle import (
+    TABLE,
+    Theory,
+    free_field,
+    log_z_on_a_grid,
+    torus_term,
+    transfer_matrix,
+    two_by_two,
+)
 
 
 def _section(theory):
@@ -19,6 +27,16 @@ def test_the_table_by_transfer_matrix(theory):
     points, count = (12, 150) if _section(theory) == 4 and max(theory.shape) < 16 else (24, 4)
     points = 30 if theory.kappa == 0.32 else points  # far into the broken phase
     assert transfer_matrix(theory, points, count) == pytest.approx(TABLE[theory], abs=2e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "theory",
+    [t for t in TABLE if _section(t) < 8 and t.lam and max(t.shape) not in (4, 8)],
+    ids=str,
+)
+def test_the_table_on_an_even_grid(theory):
+    assert log_z_on_a_grid(theory) == pytest.approx(TABLE[theory].log_z, abs=5e-4)
 
 
 def test_the_torus_term_against_its_published_values():

@@ -20,8 +20,9 @@ def run(line: str) -> snfrun.Results:
     logging.getLogger("snfrun").setLevel(logging.WARNING)
     folder = tempfile.mkdtemp(dir=_FOLDERS.name)
     with contextlib.redirect_stdout(io.StringIO()):
-        if main([*line.split(), "device=cpu", f"hydra.run.dir={folder}"]):
-            sys.exit(f"snfrun {line} failed.")
+        status = main([*line.split(), "device=cpu", f"hydra.run.dir={folder}"])
+    if status not in (0, 3):  # 3 is a missed target, which the results show
+        sys.exit(f"snfrun {line} failed.")
     return snfrun.load_results(folder)
 
 
@@ -32,6 +33,10 @@ def seconds(results: snfrun.Results) -> float:
 
 def shown(estimate: snfrun.Estimate) -> str:
     return with_error(estimate.value, estimate.error)
+
+
+def marked(results: snfrun.Results) -> str:
+    return "" if results.reliable else ", unreliable"
 
 
 def row(*cells: object, heading: bool = False) -> None:

@@ -1,6 +1,6 @@
 """The hybrid update against the heatbath alone, at the transition."""
 
-from common import print_tables, row, run, seconds, shown
+from common import marked, print_tables, row, run, seconds, shown
 
 HEATBATH = "measure prior=free_field n_ab=0 update=heatbath n_sb=8000"
 HYBRID = "measure +experiment=phi4_64x64_critical"
@@ -28,10 +28,7 @@ def gains() -> None:
     for name, theory, flow in CASES:
         pair = baselines[theory], run(f"{HYBRID} {theory} {flow}")
         old, new = (results.estimates[name].error ** 2 * seconds(results) for results in pair)
-        cells = (
-            f"{shown(r.estimates[name])} in {seconds(r):.0f} s{'' if r.reliable else ', unreliable'}"
-            for r in pair
-        )
+        cells = (f"{shown(r.estimates[name])} in {seconds(r):.0f} s{marked(r)}" for r in pair)
         row(name, f"`{theory}`", f"`{flow}`", *cells, f"{old / new:.0f}×")
 
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # A sweep shared among the tasks of an array of any size; each requeues and resumes on its own.
-#   sbatch --array=0-8 scripts/slurm/array.sbatch [train|measure] n_ab=0,6,24 n_sb=0,6,24
+#   sbatch --array=0-8 scripts/slurm/array.sbatch [train|measure|solve] n_ab=0,6,24 n_sb=0,6,24
 #SBATCH --job-name=snfrun
 #SBATCH --array=0-3
 #SBATCH --ntasks=1
@@ -14,7 +14,7 @@
 
 snfrun=${SNFRUN:-$(command -v snfrun || echo scripts/run)}
 command=train
-if [[ $1 == train || $1 == measure ]]; then command=$1; shift; fi
+if [[ $1 == train || $1 == measure || $1 == solve ]]; then command=$1; shift; fi
 # A task must know its place in the array, and SLURM tells it only for an even range.
 step=${SLURM_ARRAY_TASK_STEP:-1}
 if ((SLURM_ARRAY_TASK_MAX - SLURM_ARRAY_TASK_MIN != step * (SLURM_ARRAY_TASK_COUNT - 1))); then

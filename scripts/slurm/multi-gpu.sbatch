@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # One run on several GPUs, a task to each; requeued and resumed at every time limit.
-#   sbatch [--nodes=2] scripts/slurm/multi-gpu.sbatch [train|measure] +experiment=phi4_64x8
+#   sbatch [--nodes=2] scripts/slurm/multi-gpu.sbatch [train|measure|solve] +experiment=phi4_64x8
 #SBATCH --job-name=snfrun
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=4
@@ -15,7 +15,7 @@
 
 snfrun=${SNFRUN:-$(command -v snfrun || echo scripts/run)}
 command=train
-if [[ $1 == train || $1 == measure ]]; then command=$1; shift; fi
+if [[ $1 == train || $1 == measure || $1 == solve ]]; then command=$1; shift; fi
 folder=("hydra.run.dir=outputs/slurm-$SLURM_JOB_ID")
 for argument; do [[ $argument == resume=* ]] && folder=(); done
 

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # One run, requeued and resumed at every time limit.
-#   sbatch scripts/slurm/run.sbatch [train|measure] +experiment=phi4_16x8 train=paper
+#   sbatch scripts/slurm/run.sbatch [train|measure|solve] +experiment=phi4_16x8 train=paper
 #SBATCH --job-name=snfrun
 #SBATCH --ntasks=1
 #SBATCH --cpus-per-task=4
@@ -13,7 +13,7 @@
 
 snfrun=${SNFRUN:-$(command -v snfrun || echo scripts/run)}
 command=train
-if [[ $1 == train || $1 == measure ]]; then command=$1; shift; fi
+if [[ $1 == train || $1 == measure || $1 == solve ]]; then command=$1; shift; fi
 folder=("hydra.run.dir=outputs/slurm-$SLURM_JOB_ID")
 for argument; do [[ $argument == resume=* ]] && folder=(); done
 

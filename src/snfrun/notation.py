@@ -13,6 +13,7 @@ LABELS = {
     "delta_log_z": "ln Z/Z₀",
     "log_z_reverse": "ln Z, reverse",
     "delta_log_z_reverse": "ln Z/Z₀, reverse",
+    "log_z_check": "ln Z, 2nd flow",
     "log_z_bar": "ln Z, BAR",
     "delta_log_z_bar": "ln Z/Z₀, BAR",
     "ess": "ESS",
@@ -42,7 +43,9 @@ def with_error(value: float, error: float) -> str:
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"
-    return f"{seconds / 60:.1f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+    if seconds < 7200:
+        return f"{seconds / 60:.1f} min"
+    return f"{seconds / 3600:.1f} h" if seconds < 72 * 3600 else f"{seconds / 86400:,.0f} days"
 
 
 def lattice_name(lattice: dict[str, int]) -> str:
@@ -59,14 +62,18 @@ def describe_theory(config: dict[str, Any]) -> str:
     return f"{lattice_name(config['lattice'])}, κ = {action['kappa']:.8g}, λ = {action['lam']:.8g}"
 
 
-def describe_run(config: dict[str, Any]) -> str:
+def describe_flow(config: dict[str, Any]) -> str:
     coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
     update = config["update"]["name"]
     update = f" ({update})" if config["n_sb"] and update != "heatbath" else ""
     return (
-        f"{describe_theory(config)}, n_ab = {config['n_ab']}{coupling}, "
-        f"n_sb = {config['n_sb']}{update}, {config['prior']['name']} prior"
+        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}{update}, "
+        f"{config['prior']['name']} prior"
     )
+
+
+def describe_run(config: dict[str, Any]) -> str:
+    return f"{describe_theory(config)}, {describe_flow(config)}"
 
 
 def shown(path: Path) -> str:

@@ -13,4 +13,5 @@ class Saved:
     scheduler: dict[str, Any] = field(default_factory=dict)
     history: torch.Tensor = field(default_factory=lambda: torch.empty(0, 4, dtype=torch.float64))
     measurement: dict[str, Any] = field(default_factory=dict)  # empty once the results are written
+    solving: dict[str, Any] = field(default_factory=dict)  # its request, pilots and attempts
     seconds: dict[str, float] = field(default_factory=dict)

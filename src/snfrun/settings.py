@@ -4,7 +4,7 @@ A key that came after the first release has its default here too: see `upgrade`.
 """
 
 import itertools
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields, is_dataclass
 from typing import Annotated, Any, Literal
 
 from snfrun.errors import InputError
@@ -19,7 +19,7 @@ Samples = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a strea
 
 # What a flow is, and what may change when a run is resumed.
 FLOW_KEYS = ("lattice", "action", "n_ab", "n_sb", *KINDS)
-EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note")
+EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note", "max_solve_hours")
 
 
 @dataclass(frozen=True)
@@ -126,6 +126,7 @@ class Config:
     checkpoint_seconds: Annotated[float, Range(0)]
     run: str | None
     note: str = ""
+    max_solve_hours: Annotated[float, Range(1e-9)] = 24.0
 
     def __post_init__(self) -> None:
         dim, listed = self.lattice.dim, self.measure.scan_kappa or []
@@ -159,6 +160,12 @@ class Config:
         """The stochastic blocks of a whole trajectory."""
         points = len(self.kappas)
         return self.n_sb + points * self.measure.stay + (points - 1) * self.blocks_between
+
+    @classmethod
+    def of(cls, tree: dict[str, Any]) -> "Config":
+        """The inverse of `as_dict`, for values whose types are known to be right."""
+        kinds: dict[str, Any] = {f.name: f.type for f in fields(cls) if is_dataclass(f.type)}
+        return cls(**tree | {name: kind(**tree[name]) for name, kind in kinds.items()})
 
     def as_dict(self) -> dict[str, Any]:
         return asdict(self)

@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from snfrun.storage.results import Results
 
 
-PHASES = ("protocol", "train", "measure")
+PHASES = ("pilots", "protocol", "train", "measure")
 Rows = list[tuple[str, str]]
 
 

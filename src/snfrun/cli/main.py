@@ -10,19 +10,20 @@ from snfrun.cli.streams import prepare_streams
 from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.errors import InputError, unknown_name
 
-JOB_COMMANDS = ("train", "measure")  # these take overrides
+JOB_COMMANDS = ("train", "measure", "solve")  # these take overrides
 COMMANDS = (*JOB_COMMANDS, "report")
 
 HELP = """\
 snfrun: free energies of lattice field theories from stochastic normalizing flows
 
+  snfrun solve   [key=value ...]   name a theory and an error; it chooses the flow
   snfrun train   [key=value ...]   train a flow, measure with it, write one run folder
   snfrun measure [key=value ...]   measure with a trained flow, or with n_ab=0
   snfrun report  PATH ... [--out DIR] [--csv FILE]   a table and figures of runs
 
 Examples
   snfrun train +experiment=phi4_16x8
-  snfrun measure +experiment=phi4_16x8 n_ab=0 n_sb=100
+  snfrun solve lattice.size=32 action.kappa=0.27 measure.target_error=1e-5
   snfrun measure run=outputs/... lattice.ns=64 measure.n_meas=1e6
   snfrun train -m +experiment=phi4_16x8 n_ab=6,12,24 n_sb=0,6,12,24
   snfrun train resume=outputs/...
@@ -31,11 +32,11 @@ Examples
 Config groups
 {groups}
 
-Options of train and measure
+Options of solve, train and measure
   -m, --multirun     sweep over comma-separated values; hydra/launcher=slurm submits them
   --cfg job          print every key with its value, and stop
   --config-dir DIR   also look for experiment/NAME.yaml there (./conf is always searched)
-  --plugin FILE      load your own prior, coupling, update or protocol
+  --plugin FILE      load your own prior, coupling, update, protocol or observable
   --shard I/N        run only jobs I, I+N, ... of a sweep
   --hydra-help       the other flags, such as shell completion
 

@@ -58,6 +58,22 @@ class Analysis:
             reached = not self.doubts and estimates[name].error <= settings.target_error
             self.diagnostics["target_reached"] = reached
 
+    @property
+    def reliable_throughout(self) -> bool:
+        """At every κ of a scan too."""
+        scan = self.content.get("scan", {})
+        return bool(self.diagnostics["reliable"] and np.all(scan.get("reliable", True)))
+
+    def doubt(self, where: Floats, advice: str) -> None:
+        """Mark the values of κ for which `where` holds. The last is that of the estimates."""
+        if "reliable" in self.content.get("scan", {}):
+            self.content["scan"]["reliable"] &= ~where
+        if where[-1]:
+            self.doubts.append(advice)
+            self.diagnostics |= {"reliable": False, "advice": "\n".join(self.doubts)}
+            if "target_reached" in self.diagnostics:
+                self.diagnostics["target_reached"] = False
+
     def _at_stage(self, tally: Tally) -> dict[str, Floats]:
         log_z, columns = self.log_z0 + tally.log_ratio(), self.forward.columns
         means = tally.averages()[..., : len(columns)]

@@ -28,8 +28,8 @@ class Engine:
     a single pool, and a result does not depend on its size. A GPU or torch.compile parallelises
     within a chunk instead."""
 
-    def __init__(self, config: Config, flow: Flow, origin: str = "") -> None:
-        self.config, self.flow, self.streams = config, flow, Streams(config, origin)
+    def __init__(self, config: Config, flow: Flow, origin: str = "", pilot: bool = False) -> None:
+        self.config, self.flow, self.streams = config, flow, Streams(config, origin, pilot)
         used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
         used["update"] = flow.update if config.n_sb or config.measure.stay else None
         without = [kind for kind, part in used.items() if part is not None and not has_kernel(part)]
@@ -41,11 +41,11 @@ class Engine:
         self.pool = ThreadPoolExecutor(self.workers, initializer=self._start_worker)
         flow.place(self.device, getattr(torch, config.dtype))
 
-        if obstacle:
+        if obstacle and not pilot:
             log.info("Using the torch backend: fused cannot run, as %s.", obstacle)
         on_torch = without if self.backend == "fused" else []
         self.on_torch = [f"{kind}={getattr(config, kind)['name']}" for kind in on_torch]
-        for choice in self.on_torch:
+        for choice in [] if pilot else self.on_torch:
             log.info("%s has no kernel in this shape: it runs on torch.", choice)
 
     def _start_worker(self) -> None:

@@ -18,8 +18,9 @@ class Hook:
         self._updates: list[Callable[[], None]] = []
 
     def progress(
-        self, title: str, start: int, total: int
+        self, title: str, start: int, total: int, quietly: bool = False
     ) -> contextlib.AbstractContextManager[Advance]:
+        """With `quietly`, a task leaves no line behind unless it takes long."""
         return contextlib.nullcontext(lambda done, remark: None)
 
     def told_to_stop(self) -> bool:

@@ -26,6 +26,9 @@ class Streams:
 
     config: Config
     origin: str = ""  # stands for the run that the flow comes from, if any
+    pilot: bool = (
+        False  # it prepares the flow as the run itself will, and measures on other numbers
+    )
 
     def key(self, purpose: str) -> int:
         config = without_later_defaults(self.config.as_dict())
@@ -37,5 +40,7 @@ class Streams:
             words += [config["train"], measure.pop("n_meas"), measure.pop("target_error")]
             if measure:
                 words.append(measure)
+            if self.pilot:
+                words.append("pilot")
         flat = [sorted(word.items()) if isinstance(word, dict) else word for word in words]
         return stream_key(purpose + self.origin, flat)

@@ -11,6 +11,7 @@ from snfrun.runs.find import find_flow
 from snfrun.runs.job import Job
 from snfrun.runs.start import starting_point
 from snfrun.settings import TrainConfig, differences
+from snfrun.solver.attempts import check_solvable
 from snfrun.storage import lock
 from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.storage.files import CHECKPOINT, check_writable
@@ -25,6 +26,8 @@ def check_configs(jobs: Sequence[Job], here: bool) -> None:
             with trial.blaming(trial.users_components(job.config)):
                 capacity.check_machine(job.command, job.config)
         trial.check_flow(job.config)
+        if job.command == "solve":
+            check_solvable(job.config)
 
 
 def check_folders(folders: Sequence[Path]) -> None:

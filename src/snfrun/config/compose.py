@@ -23,7 +23,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from snfrun.config import values
 from snfrun.config.contents import NEEDED
-from snfrun.config.overrides import with_extents
+from snfrun.config.overrides import key_of, with_extents
 from snfrun.config.sources import LIBRARY, Library, YamlSource
 from snfrun.errors import InputError, unknown_name
 from snfrun.settings import Config, flatten
@@ -97,6 +97,7 @@ class Composer:
         `number` is the job's, or None for a sweep as a whole, which may leave choices open.
         """
         mode = RunMode.MULTIRUN if number is None else RunMode.RUN
+        self.library.mentioned = set(map(key_of, overrides))
         composed = self.loader.load_configuration(primary, with_extents(overrides), mode)
         with read_write(composed.hydra), open_dict(composed.hydra):
             composed.hydra.job.num = composed.hydra.job.id = number or 0

@@ -11,6 +11,13 @@ from snfrun.settings import flatten
 
 Tree = dict[Any, Any]
 
+SOLVER_GROUPS = {
+    "prior": "free_field",
+    "coupling": "quartic",
+    "update": "hybrid",
+    "protocol": "adaptive",
+    "train": "fit",
+}
 # OmegaConf lets a default show through a ???, so this stands in for it until a value replaces it.
 NEEDED = "??? (it needs a value)"
 
@@ -79,6 +86,20 @@ def rewrite_top_level(content: Tree) -> None:
     match content:
         case {"hydra": {"sweeper": {"params": params} as sweeper}} if params is not None:
             sweeper["params"] = _grid(params)
+
+
+def keys_set(content: Tree) -> set[str]:
+    """The dotted keys that a file gives values, and the groups that it chooses from."""
+    choices = (entry for entry in content.get("defaults", []) if isinstance(entry, dict))
+    groups = {str(key).removeprefix("override ").lstrip("/") for entry in choices for key in entry}
+    return groups | set(flatten(content))
+
+
+def use_solver_defaults(primary: Tree) -> None:
+    primary["n_ab"] = 0
+    for entry in primary["defaults"]:
+        if isinstance(entry, dict):
+            entry.update({group: name for group, name in SOLVER_GROUPS.items() if group in entry})
 
 
 def as_data(tree: Any) -> Any:

@@ -121,12 +121,15 @@ class Planner:
     ) -> PlannedJob:
         """`in_sweep` is the job's folder in a sweep, unless the config names another."""
         command, primary = self.request.command, self.primary
+        number = composed.hydra.job.num
         check_complete(composed)
         run, resume = (select(composed, key) for key in RUN_KEYS)
         if run and resume:
             raise InputError(
                 "give run= to start from a run's flow, or resume= to continue it; not both."
             )
+        if run and command == "solve":
+            raise InputError("solve chooses a flow of its own. To use that run's: measure run=.")
         if run or resume:
             origin = run_folders("run" if run else "resume", str(run or resume))[0]
             checkpoint = load_checkpoint(origin)
@@ -134,7 +137,16 @@ class Planner:
             if run:  # a new run, perhaps on another machine
                 stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
             primary = self.composer.library.add_stored(stored, origin / CHECKPOINT)
-            composed = self.composer.compose(primary, overrides, composed.hydra.job.num)
+            composed = self.composer.compose(primary, overrides, number)
+        given = frozenset(self.composer.library.mentioned if command == "solve" else ())
+        if (
+            command == "solve"
+            and not resume
+            and "train" not in given
+            and select(composed, "coupling.name") != "quartic"
+        ):
+            # Another layer may have too many weights for a fit.
+            composed = self.composer.compose(primary, ["train=quick", *overrides], number)
         config = typed(composed)
         if run:
             config = replace(config, run=str(origin))
@@ -150,7 +162,7 @@ class Planner:
             folder = _absolute(in_sweep.parent / str(pattern))
         else:
             folder = in_sweep
-        job = Job(command, config, folder, self.request.plugins)
+        job = Job(command, config, folder, self.request.plugins, given)
         root = in_sweep.parent if in_sweep else None
         return PlannedJob(job, primary, overrides, _snapshot(composed, folder, root))
 
@@ -208,7 +220,7 @@ class Planner:
 def planning(request: Request) -> Iterator[Planner]:
     plugins.load(request.plugins)
     budget_given = "train" in map(key_of, request.overrides)
-    library = Library(search_folders(request.config_dirs), budget_given)
+    library = Library(search_folders(request.config_dirs), budget_given, request.command == "solve")
     primary, overrides = cards.take_files(
         library, request.overrides, request.config_name, request.config_dirs
     )

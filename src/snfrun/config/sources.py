@@ -28,6 +28,8 @@ class Library:
 
     folders: list[Path]
     budget_given: bool = False  # train=NAME replaces an experiment's own budget
+    solving: bool = False  # solve has defaults of its own
+    mentioned: set[str] = field(default_factory=set)  # what the last job sets by name
     cards: dict[str, Path] = field(default_factory=dict)  # files that were named by their path
     stored: dict[str, Tree] = field(default_factory=dict)
 
@@ -116,6 +118,10 @@ def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
             contents.rewrite_top_level(content)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
+    if group in GLOBAL_GROUPS:
+        library.mentioned |= contents.keys_set(content)
+    elif config_name == PRIMARY and library.solving:
+        contents.use_solver_defaults(content)
     return content, package
 
 

@@ -16,7 +16,9 @@ LOG_SECONDS = 15.0
 
 
 @contextlib.contextmanager
-def progress(title: str, start: int, total: int) -> Iterator[Callable[[int, str], None]]:
+def progress(
+    title: str, start: int, total: int, quietly: bool = False
+) -> Iterator[Callable[[int, str], None]]:
     """Yields a function to call with the count done and a remark. The count may stand still."""
     began = logged = time.monotonic()
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
@@ -34,6 +36,8 @@ def progress(title: str, start: int, total: int) -> Iterator[Callable[[int, str]
         if finished or (done < total and now - logged <= max(LOG_SECONDS, spent / 10)):
             return
         logged, finished = now, done >= total
+        if finished and quietly:
+            return
         if finished:
             timing = duration(spent)
         elif done > start:

@@ -21,7 +21,7 @@ def find_flow(config: Config, training_keys: set[str]) -> tuple[Path, dict[str, 
             training = differences(results.config, wanted, ("train",))
             changes = differences(results.config, wanted, FLOW_KEYS)
             changes |= {k: pair for k, pair in training.items() if {k, "train"} & training_keys}
-            if results.attributes["command"] == "train" and path.with_name(CHECKPOINT).exists():
+            if results.attributes["command"] != "measure" and path.with_name(CHECKPOINT).exists():
                 if changes:
                     others.append((len(changes), f" {path.parent} differs in {describe(changes)}."))
                 else:

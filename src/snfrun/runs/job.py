@@ -19,6 +19,7 @@ class Job:
     config: Config
     folder: Path
     plugins: tuple[str, ...] = ()
+    given: frozenset[str] = frozenset()  # for solve: the keys and groups that the user set
 
     def resume_command(self) -> str:
         plugins = [word for plugin in self.plugins for word in ("--plugin", plugin)]

@@ -21,9 +21,9 @@ class Run(Hook):
         self._saved_at = time.monotonic()
 
     def progress(
-        self, title: str, start: int, total: int
+        self, title: str, start: int, total: int, quietly: bool = False
     ) -> contextlib.AbstractContextManager[Advance]:
-        return progress(title, start, total)
+        return progress(title, start, total, quietly)
 
     def told_to_stop(self) -> bool:
         return bool(self.signals)

@@ -2,6 +2,7 @@
 
 import logging
 from pathlib import Path
+from typing import Any
 
 from snfrun import registry
 from snfrun.backends.program import stream_key
@@ -16,7 +17,7 @@ from snfrun.settings import EXECUTION_KEYS, FLOW_KEYS, Config, describe, differe
 from snfrun.storage.checkpoint import Checkpoint, load_checkpoint
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results
-from snfrun.upgrade import without_later_defaults
+from snfrun.upgrade import with_later_keys, without_later_defaults
 from snfrun.vetting.trial import users_components
 
 log = logging.getLogger(__name__)
@@ -45,14 +46,16 @@ def load_weights(flow: Flow, checkpoint: Checkpoint, origin: object) -> None:
 
 
 def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
-    changes = differences(
-        checkpoint.config | {"command": checkpoint.command},
-        job.config.as_dict() | {"command": job.command},
-    )
-    for key in EXECUTION_KEYS:
-        changes.pop(key, None)
+    def changes_from(stored: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+        here = job.config.as_dict() | {"command": job.command}
+        found = differences(stored | {"command": checkpoint.command}, here)
+        return {key: pair for key, pair in found.items() if key not in EXECUTION_KEYS}
+
+    changes = changes_from(checkpoint.config)
+    if changes and checkpoint.solving:  # the job may repeat the request, in place of the choice
+        changes = changes_from(with_later_keys(checkpoint.solving["request"]))
     if job.command == "train" and job.config.train.steps > checkpoint.config["train"]["steps"]:
-        del changes["train.steps"]
+        changes.pop("train.steps", None)
     if changes:
         raise InputError(
             f"{shown(job.folder)} holds a different run: {describe(changes)}. Use another folder; "

@@ -1,11 +1,15 @@
 """Choose, judge the result, and choose again if it fails."""
 
 import logging
+from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from snfrun import registry
 from snfrun.compute import verdict
 from snfrun.compute.analysis import Analysis
+from snfrun.compute.build import build_flow
 from snfrun.compute.hook import Hook
 from snfrun.errors import InputError
 from snfrun.notation import describe_run, duration
@@ -18,10 +22,21 @@ from snfrun.stats.jackknife import Estimate
 log = logging.getLogger(__name__)
 
 MOST_ATTEMPTS, STRETCH = 4, 3
-_NEEDED = {"prior": PRIORS, "update": ("hybrid",), "protocol": ("adaptive",)}
+MAX_CHECK_VARIANCE = 1.0
+_NEEDED = {
+    "prior": PRIORS,
+    "coupling": ("quartic",),
+    "update": ("hybrid",),
+    "protocol": ("adaptive",),
+}
 
 
-def check_components() -> None:
+def check_solvable(config: Config) -> None:
+    if build_flow(replace(config, n_ab=0)).prior.log_z0 is None:
+        raise InputError(
+            f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
+            "Leave the prior out, or use snfrun measure."
+        )
     for kind, names in _NEEDED.items():
         for name in registry.users(kind).keys() & names:
             raise InputError(
@@ -52,14 +67,17 @@ class Attempts:
         return plan.config
 
     def cross_check(self, analysis: Analysis) -> None:
-        """Add the second flow's estimate to the analysis, and doubt the κ where they differ."""
+        """Add the second flow's estimate to the analysis, and doubt each κ where they differ."""
         check, mine = Outcome(*self.state["check"]), log_z_at_each_kappa(analysis)
-        rows = zip(mine.value, mine.error, check.log_z, check.errors, strict=True)
-        found = [verdict.of_second_flow(Estimate(*r[:2]), Estimate(*r[2:]), check.variance) for r in rows]
+        errors = np.maximum(np.hypot(mine.error, check.errors), 1e-9)
+        sigmas = abs(mine.value - check.log_z) / errors
         analysis.content["estimates"]["log_z_check"] = Estimate(check.log_z[-1], check.errors[-1])
-        analysis.diagnostics["check_sigmas"] = max(sigmas for sigmas, _ in found)
-        analysis.diagnostics["attempts"] = self.count
-        analysis.doubt([doubts for _, doubts in found])
+        analysis.diagnostics |= {"check_sigmas": float(sigmas.max()), "attempts": self.count}
+        if check.variance > MAX_CHECK_VARIANCE:
+            analysis.doubt(np.ones(len(sigmas), bool), "The second flow is too poor to check this.")
+        elif sigmas.max() > verdict.MAX_SIGMAS:
+            advice = f"A second flow disagrees by {sigmas.max():.1f}σ."
+            analysis.doubt(sigmas > verdict.MAX_SIGMAS, advice)
 
     def after(self, config: Config, analysis: Analysis) -> Config | None:
         """The next attempt, or None if this one stands or nothing better can be done."""
@@ -69,13 +87,18 @@ class Attempts:
         if not analysis.reliable_throughout:
             if not (self.wish.is_free("n_sb") or (config.n_ab and self.wish.is_free("n_ab"))):
                 return None
-            log.warning("The result is unreliable, so a longer flow follows. %s", analysis.diagnostics["advice"])
+            log.warning(
+                "The result is unreliable, so a longer flow follows. %s",
+                analysis.diagnostics["advice"],
+            )
             stretch *= STRETCH
         elif not analysis.diagnostics.get("target_reached", True):
             if config.measure.n_meas == config.measure.max_n_meas or config.measure.pilot_samples:
                 return None
             log.warning("The error is above the target, so a run with more samples follows.")
-            surplus *= 1.2 * (analysis.content["estimates"]["log_z"].error / self.wish.log_z_error) ** 2
+            surplus *= (
+                1.2 * (analysis.content["estimates"]["log_z"].error / self.wish.log_z_error) ** 2
+            )
         else:
             return None
         try:

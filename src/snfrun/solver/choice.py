@@ -81,7 +81,9 @@ class Chooser:
         config = wish.granted(settings | _of_length(length) | {"protocol.rounds": 2})
         outcome = self.pilots.run(changed(config, {"n_ab": 0}), PILOT_SAMPLES)
         knots = outcome.knots and [float(f"{knot:.4g}") for knot in outcome.knots]
-        return Evolution(settings | {"protocol.knots": knots, "protocol.rounds": 0}, length, outcome)
+        return Evolution(
+            settings | {"protocol.knots": knots, "protocol.rounds": 0}, length, outcome
+        )
 
     def _evolution(self, wish: Wish) -> Evolution:
         """The better of the two priors, lengthened until Var w is below 1."""
@@ -101,7 +103,9 @@ class Chooser:
         """Give up early, with a wide margin, as a short pilot says little about a long flow."""
         needed = evolution.length_for(VARIANCE)
         work = cost.of_trajectory(wish.granted(evolution.settings | _of_length(evolution.length)))
-        seconds = LEAST_SAMPLES * work * needed / evolution.length * evolution.outcome.seconds_per_work
+        seconds = (
+            LEAST_SAMPLES * work * needed / evolution.length * evolution.outcome.seconds_per_work
+        )
         too_slow = evolution.length > 4 * SHORTEST and seconds > 4 * self.limit
         if too_slow or 2 * evolution.length > LONGEST:
             raise OutOfReachError(
@@ -117,7 +121,7 @@ class Chooser:
         """With enough trajectories for the error, and a stay for the observables."""
         wish, measure, n_sb = self.wish, self.wish.config.measure, self.wish.granted(flow).n_sb
         count = min(max(self._needed(spread), LEAST_SAMPLES), measure.max_n_meas)
-        sizes = {
+        sizes: dict[str, Any] = {
             "measure.n_meas": max(count, measure.save_configs),
             "measure.pilot_samples": 0,
             "measure.stay": min(int(STAY_SHARE * n_sb), LONGEST // len(wish.config.kappas)),
@@ -185,10 +189,12 @@ class Chooser:
         remedy = "No reliable result is within that time: try a smaller lattice"
         if self.limit / each >= LEAST_SAMPLES:
             error = 1.2 * ERROR_MARGIN * math.sqrt(plan.outcome.spread * each / self.limit)
-            remedy = f"Within reach is measure.target_error={error / plan.config.lattice.volume:.2g}"
+            remedy = (
+                f"Within reach is measure.target_error={error / plan.config.lattice.volume:.2g}"
+            )
         raise OutOfReachError(
             f"this would take about {duration(plan.seconds)}, which is over "
-            f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that key, or use more cores."
+            f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that limit."
         )
 
     def _check(self, budget: float) -> Outcome:

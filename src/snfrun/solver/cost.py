@@ -9,7 +9,7 @@ from snfrun.settings import Config
 START, SUMS, LAYER = 4.0, 0.2, 0.7
 HEATBATH, LOCAL_HEATBATH, OVERRELAXATION, CLUSTER = 2.5, 3.2, 1.2, 9.0
 TRAJECTORY = 200.0  # the statistics, once
-GRADIENT = 4.0  # a trajectory of a fit, in trajectories
+GRADIENT = 5.0  # a trajectory of a fit, in trajectories
 
 
 def of_trajectory(config: Config) -> float:

@@ -2,7 +2,6 @@
 
 import contextlib
 import logging
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +13,6 @@ from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Advance, Hook
 from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
-from snfrun.errors import InputError
 from snfrun.flow.protocols import AdaptiveProtocol
 from snfrun.notation import describe_flow
 from snfrun.settings import EXECUTION_KEYS, Config
@@ -52,7 +50,7 @@ class _PilotHook(Hook):
         self.caller = caller
 
     def progress(
-        self, title: str, start: int, total: int
+        self, title: str, start: int, total: int, quietly: bool = False
     ) -> contextlib.AbstractContextManager[Advance]:
         return self.caller.progress("Pilot", start, total, quietly=True)
 
@@ -72,18 +70,12 @@ def log_z_at_each_kappa(analysis: Analysis) -> Estimate:
 
 def _run(config: Config, caller: Hook) -> Outcome:
     hook, flow = _PilotHook(caller), build_flow(config)
-    if flow.prior.log_z0 is None:
-        raise InputError(
-            f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
-            "Leave the prior out, or use snfrun measure."
-        )
-    with contextlib.closing(Engine(config, flow, quiet=True)) as engine:
-        engine.streams = replace(engine.streams, pilot=True)
+    with contextlib.closing(Engine(config, flow, pilot=True)) as engine:
         prepare(engine, hook, training=config.n_ab > 0)
         analysis = Analysis(engine, Measurement(engine, hook).take())
     estimates, log_z = analysis.content["estimates"], log_z_at_each_kappa(analysis)
     spread = Estimate.of(1 / estimates["ess"].jackknife - 1)
-    adaptive = isinstance(flow.protocol, AdaptiveProtocol)
+    protocol = flow.protocol
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
     return Outcome(
         float(estimates["work_variance"].value),
@@ -91,7 +83,7 @@ def _run(config: Config, caller: Hook) -> Outcome:
         bool(analysis.diagnostics["reliable"]),
         log_z.value.tolist(),
         log_z.error.tolist(),
-        flow.protocol.fractions[1:-1].tolist() if adaptive else None,
+        protocol.fractions[1:-1].tolist() if isinstance(protocol, AdaptiveProtocol) else None,
         seconds / (config.measure.n_meas * cost.of_trajectory(config)),
     )
 

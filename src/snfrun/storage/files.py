@@ -10,6 +10,7 @@ from snfrun.errors import InputError, RunError
 
 RESULTS = "results.h5"
 CHECKPOINT = "checkpoint.pt"
+CHOICE = "choice.yaml"
 LOG = "snfrun.log"
 FORMAT_VERSION = 2
 

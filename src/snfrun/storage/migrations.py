@@ -20,6 +20,7 @@ def _from_1(content: dict[str, Any]) -> None:
     """Format 2 names the users' components and the averaged columns, and tallies a scan as one."""
     names = {kind: content["config"][kind]["name"] for kind in _COMPONENTS_OF_1}
     content["plugins"] = [f"{k}={n}" for k, n in names.items() if n not in _COMPONENTS_OF_1[k]]
+    content["solving"] = {}
     for samples in content["measurement"].values():
         samples["columns"], tallies = _COLUMNS_OF_1, samples["tallies"]
         stages = [tallies.pop(name) for name in list(tallies) if name.startswith("stage ")]

@@ -1,0 +1,61 @@
+"""`snfrun solve` against exact values, and against flows tuned by hand."""
+
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+from common import marked, print_tables, row, run, seconds, shown
+
+from snfrun.notation import describe_flow, lattice_name
+
+sys.path.append(str(Path(__file__).parents[2] / "tests"))
+import oracle
+
+HYBRID = "measure +experiment=phi4_64x64_critical measure.stay=0"
+FITTED = "train +experiment=phi4_16x8_quartic"
+# The theory, an error that takes about a minute, and the best flow known.
+TUNED = ()
+
+
+def exact() -> None:
+    """Every theory of tests/exact.csv, at the default error."""
+    row("lattice", "κ", "λ", "exact ln Z", "solve", "pull", "seconds", heading=True)
+    for theory, (log_z, _) in oracle.TABLE.items():
+        began = time.monotonic()
+        results = run(f"solve {theory}")
+        found, spent = results.estimates["log_z"], time.monotonic() - began
+        pull = (found.value - log_z) / np.hypot(found.error, 5e-7)  # the table has six decimals
+        cells = shown(found) + marked(results), f"{pull:+.1f}", f"{spent:.0f}"
+        row(lattice_name(results.config["lattice"]), theory.kappa, theory.lam, log_z, *cells)
+
+
+def random() -> None:
+    """200 random theories, against their transfer matrices."""
+    pulls, retried = [], 0
+    for theory in oracle.random_theories(200):
+        results = run(f"solve {theory}")
+        found = results.estimates["log_z"]
+        retried += results.diagnostics["attempts"] > 1
+        if results.reliable:
+            pulls.append((found.value - oracle.log_z_on_a_grid(theory)) / found.error)
+        if not results.reliable or abs(pulls[-1]) > 3:
+            print(f"{theory}: {shown(found)}{marked(results)}", file=sys.stderr)
+    row("reliable", "tried again", "mean pull", "width", "largest", heading=True)
+    figures = np.mean(pulls), np.std(pulls, ddof=1), np.abs(pulls).max()
+    row(len(pulls), retried, *(f"{figure:.2f}" for figure in figures))
+
+
+def overhead() -> None:
+    """Error² × all the time of solve, against error² × the measuring time of a tuned flow."""
+    row("theory", "solve's choice", "seconds", "cost", heading=True)
+    for theory, error, flow in TUNED:
+        solved, tuned = run(f"solve {theory} measure.target_error={error}"), run(f"{flow} {theory}")
+        mine = solved.estimates["log_z"].error ** 2 * seconds(solved)
+        best = tuned.estimates["log_z"].error ** 2 * tuned.attributes["measure_seconds"]
+        choice = describe_flow(solved.config) + marked(solved)
+        row(f"`{theory}`", choice, f"{seconds(solved):.0f}", f"{mine / best:.2f}×")
+
+
+if __name__ == "__main__":
+    print_tables(exact, random, overhead)

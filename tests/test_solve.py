@@ -1,0 +1,149 @@
+"""`snfrun solve`: it chooses well, repeats itself, checks itself, and knows what it cannot do."""
+
+import re
+import signal
+
+import numpy as np
+import pytest
+from oracle import PAPER, SMALL, TABLE, Theory, log_z_on_a_grid, random_theories, transfer_matrix
+from support import (
+    assert_agrees,
+    assert_same_numbers,
+    assert_standard_normal,
+    checkpoint,
+    wait_until,
+)
+
+import snfrun
+from snfrun.flow import priors
+from snfrun.solver import choice
+
+BROKEN = Theory(16, 4, 0.3, 0.022)
+
+
+@pytest.fixture(scope="module")
+def solved(shared_cli):
+    outcome = shared_cli.ok(f"solve {BROKEN} hydra.run.dir=solved")
+    return outcome, shared_cli.load("solved")
+
+
+def test_it_reaches_the_default_error_and_says_what_it_chose_beforehand(solved):
+    outcome, results = solved
+    for name, precision in (("log_z", 0.01), ("log_z_check", 0.05)):
+        assert_agrees(results.estimates[name], TABLE[BROKEN].log_z, precision)
+    assert_agrees(results.estimates["phi2"], TABLE[BROKEN].phi2, 0.01)
+    assert results.reliable and results.estimates["log_z"].error > 0.005
+    assert results.config["measure"]["stay"] == results.config["n_sb"] // 4
+    assert re.search(r"Chosen: .*\n.* should take about .*\nMeasuring", outcome.stderr)
+
+
+def test_the_seed_and_the_stored_choice_repeat_its_numbers(cli, solved):
+    _, results = solved
+    again, stored = cli.results(f"solve {BROKEN} threads=1"), results.path.with_name("choice.yaml")
+    assert_same_numbers(again, results)
+    for command in ("train", "measure"):
+        np.testing.assert_array_equal(cli.results(f"{command} {stored}").work, results.work)
+
+
+def test_keys_that_the_user_gives_are_kept(cli):
+    (cli.folder / "mine.yaml").write_text("prior: gaussian\nmeasure: {stay: 7}\n")
+    line = f"solve mine.yaml {SMALL} update.cluster_every=0 n_sb=50 measure.n_meas=3000"
+    config = cli.results(line).config
+    assert (config["prior"]["name"], config["n_sb"]) == ("gaussian", 50)
+    assert (config["measure"]["stay"], config["measure"]["n_meas"]) == (7, 3000)
+    assert config["update"]["cluster_every"] == 0 and config["protocol"]["knots"]
+    results = cli.results(f"solve {SMALL} n_ab=2 coupling=cnn train.steps=5 update=metropolis")
+    assert (results.config["train"]["method"], len(results.read("training/loss"))) == ("adam", 5)
+    assert results.config["update"]["name"] == "metropolis"
+    assert_agrees(results.estimates["log_z"], TABLE[SMALL].log_z, 0.01)
+
+
+def test_it_fits_a_flow_where_that_pays(cli):
+    results = cli.results(f"solve {PAPER} measure.target_error=4e-7")
+    assert results.config["n_ab"] and results.diagnostics["target_reached"]
+    assert_agrees(results.estimates["log_z"], TABLE[PAPER].log_z, 4e-7 * 128)
+
+
+def test_a_sweep_of_scans(cli):
+    line = "solve -m lattice.dim=1 lattice.size=4,8 action.lam=2 measure.scan_kappa=[0.1,0.3]"
+    cli.ok(f"{line} action.kappa=0.6 hydra.sweep.dir=sweep")
+    runs = snfrun.load_runs(cli.folder / "sweep")
+    assert len(runs) == 2
+    for results in runs:
+        nt, scan = results.config["lattice"]["nt"], results.read("scan")
+        exact = [transfer_matrix(Theory(2, nt, kappa, 2, 1)).log_z for kappa in (0.1, 0.3, 0.6)]
+        assert scan["reliable"].all()
+        assert_agrees(scan["log_z"], exact, 0.01)
+
+
+@pytest.mark.parametrize("again", ["resume=run", f"{BROKEN} hydra.run.dir=run"])
+@pytest.mark.parametrize("after", ["Pilot", pytest.param("Chosen", marks=pytest.mark.slow)])
+def test_a_stopped_solve_resumes_to_the_same_numbers(cli, solved, after, again):
+    process = cli.start(f"solve {BROKEN} hydra.run.dir=run")
+    wait_until(lambda: after in process.stderr())
+    process.send(signal.SIGTERM)
+    assert process.wait().status == 128 + signal.SIGTERM
+    assert checkpoint(cli.folder / "run")["solving"]["pilots"]
+    cli.refused(f"solve {BROKEN} seed=1 hydra.run.dir=run", saying="seed")
+    assert cli.ok(f"solve {again}").stderr.count("Pilot") < solved[0].stderr.count("Pilot")
+    assert_same_numbers(cli.load("run"), solved[1])
+
+
+def _wrong_prior():
+    """A fault that no check of the weights can see."""
+    original = priors.GaussianPrior.__init__
+
+    def off(self, lattice, target, *, sigma=0.5**0.5):
+        original(self, lattice, target, sigma=sigma)
+        self.log_z0 += 0.5
+
+    priors.GaussianPrior.__init__ = off
+
+
+def test_a_wrong_number_is_caught_by_the_second_flow(cli):
+    status, stdout, _ = cli(f"solve {SMALL} prior=gaussian hydra.run.dir=run", prepare=_wrong_prior)
+    results = cli.load("run")
+    assert status == 3 and "second flow disagrees" in stdout
+    assert not results.reliable and results.diagnostics["attempts"] == 4
+
+
+def _too_bold():
+    choice.VARIANCE, choice.SHORTEST = 30, 2
+
+
+def test_an_unreliable_attempt_is_followed_by_a_longer_one(cli):
+    outcome = cli.ok(f"solve {BROKEN} measure.n_meas=2000 hydra.run.dir=run", prepare=_too_bold)
+    lengths = [int(n) for n in re.findall(r"Chosen: .* n_sb = (\d+)", outcome.stderr)]
+    assert len(lengths) > 1 and lengths[-1] > 2 * lengths[0]
+    assert cli.load("run").diagnostics["attempts"] == len(lengths)
+
+
+def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(cli):
+    line = f"solve {Theory(4, 4, 0.3, 10)} n_ab=0 hydra.run.dir=run"
+    status, stdout, stderr = cli(f"{line} measure.target_error=1e-7 max_solve_hours=0.001")
+    assert (status, stdout) == (2, "") and "would take about" in stderr
+    assert (
+        1e-5 < float(re.search(r"Within reach is measure.target_error=(\S+)\. ", stderr)[1]) < 1e-2
+    )
+    line = f"solve {SMALL} hydra.run.dir=second"
+    assert cli(f"{line} max_solve_hours=1e-9").status == 2
+    assert "Pilot" not in cli.ok("solve resume=second max_solve_hours=1").stderr
+
+
+def test_refusals(cli, solved):
+    cli.refused("solve prior=chain", saying="absolute ln Z")
+    cli.refused(f"solve run={solved[1].path}", saying="measure run=")
+
+
+@pytest.mark.slow
+def test_every_row_of_the_table_and_some_random_theories(cli):
+    exact = {theory: row.log_z for theory, row in TABLE.items()}
+    exact |= {theory: log_z_on_a_grid(theory) for theory in random_theories(12)}
+    pulls = []
+    for theory, log_z in exact.items():
+        results = cli.results(f"solve {theory}")
+        found = results.estimates["log_z"]
+        assert results.reliable and found.error <= 0.01, theory
+        pulls.append((found.value - log_z) / np.hypot(found.error, 5e-7))
+    assert np.abs(pulls).max() < 4
+    assert_standard_normal(pulls)
