@@ -106,7 +106,7 @@ def _transfer(kappa, section, x, weights):
     def apply(vector):
         vector = half * vector.ravel()
         for _ in range(width):
-            vector = vector.reshape(points, -1).T @ hop
+            vector = vector.reshape(len(x), -1).T @ hop
         return half * vector.ravel()
 
     return apply

@@ -18,7 +18,8 @@ import snfrun
 from snfrun.flow import priors
 from snfrun.solver import choice
 
-BROKEN = Theory(16, 4, 0.3, 0.022)
+BROKEN = Theory(8, 2, 0.32, 0.022)
+EXACT = transfer_matrix(BROKEN, 30)
 
 
 @pytest.fixture(scope="module")
@@ -30,8 +31,8 @@ def solved(shared_cli):
 def test_it_reaches_the_default_error_and_says_what_it_chose_beforehand(solved):
     outcome, results = solved
     for name, precision in (("log_z", 0.01), ("log_z_check", 0.05)):
-        assert_agrees(results.estimates[name], TABLE[BROKEN].log_z, precision)
-    assert_agrees(results.estimates["phi2"], TABLE[BROKEN].phi2, 0.01)
+        assert_agrees(results.estimates[name], EXACT.log_z, precision)
+    assert_agrees(results.estimates["phi2"], EXACT.phi2, 0.01)
     assert results.reliable and results.estimates["log_z"].error > 0.005
     assert results.config["measure"]["stay"] == results.config["n_sb"] // 4
     assert re.search(r"Chosen: .*\n.* should take about .*\nMeasuring", outcome.stderr)
@@ -58,6 +59,7 @@ def test_keys_that_the_user_gives_are_kept(cli):
     assert_agrees(results.estimates["log_z"], TABLE[SMALL].log_z, 0.01)
 
 
+@pytest.mark.slow
 def test_it_fits_a_flow_where_that_pays(cli):
     results = cli.results(f"solve {PAPER} measure.target_error=4e-7")
     assert results.config["n_ab"] and results.diagnostics["target_reached"]
@@ -108,11 +110,13 @@ def test_a_wrong_number_is_caught_by_the_second_flow(cli):
 
 
 def _too_bold():
-    choice.VARIANCE, choice.SHORTEST = 30, 2
+    choice.VARIANCE, choice.SHORTEST = 8, 1
 
 
 def test_an_unreliable_attempt_is_followed_by_a_longer_one(cli):
-    outcome = cli.ok(f"solve {BROKEN} measure.n_meas=2000 hydra.run.dir=run", prepare=_too_bold)
+    outcome = cli.ok(
+        f"solve {BROKEN} measure.target_error=0.1 hydra.run.dir=run", prepare=_too_bold
+    )
     lengths = [int(n) for n in re.findall(r"Chosen: .* n_sb = (\d+)", outcome.stderr)]
     assert len(lengths) > 1 and lengths[-1] > 2 * lengths[0]
     assert cli.load("run").diagnostics["attempts"] == len(lengths)

@@ -154,6 +154,9 @@ class Chooser:
         wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE / self.stretch
         length = evolution.length_for(variance)
         plan = self._tried(evolution.settings | _of_length(length), variance)
+        if plan.outcome.variance > 2 * variance and wish.is_free("n_sb"):  # it fell more slowly
+            length = int(length * plan.outcome.variance / variance)
+            plan = self._tried(evolution.settings | _of_length(length), variance)
         most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
         factor = self._needed(plan.outcome.spread) / min(most, measure.max_n_meas / 2)
         if factor < 1.5 or plan.seconds > 2 * self.limit or not wish.is_free("n_sb"):
