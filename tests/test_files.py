@@ -113,3 +113,8 @@ def test_a_bad_result_file_is_named(folder, damage):
     RESULTS[damage](folder / "results.h5")
     with pytest.raises(snfrun.InputError, match=f"run/results.h5.*{CAUSES.get(damage, 'damaged')}"):
         snfrun.load_results(folder)
+
+
+def test_a_repeat_of_the_same_samples_is_pointed_out(cli, folder):
+    first, again, other = (cli.ok(f"measure run=run seed={seed}").stderr for seed in (1, 1, 2))
+    assert ["same samples" in stderr for stderr in (first, again, other)] == [False, True, False]

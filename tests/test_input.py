@@ -182,7 +182,6 @@ def test_every_advertised_flag_works(cli):
     assert advertised == set(re.findall(r"--[a-z][a-z-]+", " ".join(uses)))
 
 
-@pytest.mark.xfail(strict=True, reason="notation.shown gives . for the working directory")
 def test_a_job_that_moves_into_its_folder_shows_the_folders_name(cli):
     _, stdout, stderr = cli.ok(f"measure {TINY} n_ab=0 hydra.job.chdir=true hydra.run.dir=mine")
     assert stdout.split()[-1].endswith("mine") and re.search("Run folder: .*mine", stderr)

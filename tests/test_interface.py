@@ -36,8 +36,7 @@ def test_the_examples_of_a_public_name_run(name, outputs, tmp_path, monkeypatch)
     for test in doctest.DocTestFinder().find(getattr(snfrun, name), name, globs=names):
         runner.run(test)
     assert name in dir(snfrun) and runner.failures == 0
-    if getattr(snfrun, name).__module__.split(".")[1] in ("postprocess", "stats", "storage"):
-        assert runner.tries > 0
+    assert runner.tries > 0
 
 
 def test_results_print_as_the_run_did(outputs, monkeypatch):

@@ -5,7 +5,14 @@ from collections.abc import Iterable
 
 
 class InputError(ValueError):
-    """A config, argument or file that snfrun refuses. Exit status 2."""
+    """A config, argument or file that snfrun refuses. Exit status 2.
+
+    >>> try:
+    ...     snfrun.run("measure", "lattice.ns=15")
+    ... except snfrun.InputError as error:
+    ...     print(error)
+    lattice.ns=15 must be even: a periodic checkerboard needs ... Try 14 or 16.
+    """
 
 
 class RunError(RuntimeError):

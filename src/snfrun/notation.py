@@ -78,4 +78,4 @@ def describe_run(config: dict[str, Any]) -> str:
 
 def shown(path: Path) -> str:
     """A path as short as the working directory allows."""
-    return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
+    return str(path.relative_to(Path.cwd()) if Path.cwd() in path.parents else path)

@@ -36,7 +36,8 @@ def _verdict(results: "Results") -> Rows:
     rows = [("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})")]
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
     if target := results.config["measure"]["target_error"]:
-        more = "measure again with run=FOLDER and a larger measure.max_n_meas"
+        count = "max_n_meas" if results.config["measure"]["pilot_samples"] else "n_meas"
+        more = f"measure again with run=FOLDER and a larger measure.{count}"
         remedy = more if results.reliable else "the estimate is unreliable"
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {remedy}"
         rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))

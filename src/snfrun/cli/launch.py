@@ -16,6 +16,7 @@ from snfrun.config.plan import PlannedJob, Request, Sweep, plan
 from snfrun.errors import InputError
 from snfrun.host import ranks
 from snfrun.host.signals import InterruptedRunError
+from snfrun.runs.find import find_repeat
 from snfrun.runs.job import command_line
 
 log = logging.getLogger(__name__)
@@ -60,6 +61,17 @@ def _run_sweep(jobs: list[PlannedJob], sweep: Sweep) -> list[int]:
     return statuses
 
 
+def _run_single(planned: PlannedJob) -> int:
+    status, job = run_in_hydra(planned), planned.job
+    if status == 0 and job.config.run and (earlier := find_repeat(job.folder)):
+        log.warning(
+            "These are the same samples as in %s, so an average of the two would understate the "
+            "error. For new samples, change seed.",
+            earlier,
+        )
+    return status
+
+
 def _exit_status(statuses: list[int]) -> int:
     failures = [status for status in statuses if status]
     if failures and len(statuses) > 1:
@@ -82,6 +94,8 @@ def launch(command: str, arguments: Sequence[str]) -> int:
         )
     jobs, sweep = group.on_first(lambda: plan(request))
     try:
+        if sweep is None and group.rank == 0:
+            return _run_single(jobs[0])
         if sweep is None or request.shard or group.rank > 0:
             return _exit_status([run_in_hydra(planned) for planned in jobs])
         return _exit_status(_run_sweep(jobs, sweep))

@@ -23,6 +23,13 @@ POLL_SECONDS = 0.2
 _Out = TypeVar("_Out")
 
 
+def without_kernels(config: Config, flow: Flow) -> list[str]:
+    """The kinds of component that the flow uses, and that have no fused kernel."""
+    used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
+    used["update"] = flow.update if config.blocks else None
+    return [kind for kind, part in used.items() if part is not None and not has_kernel(part)]
+
+
 class Engine:
     """On a CPU, each thread takes whole chunks and torch's own pool has one thread. So there is
     a single pool, and a result does not depend on its size. A GPU or torch.compile parallelises
@@ -30,9 +37,7 @@ class Engine:
 
     def __init__(self, config: Config, flow: Flow, origin: str = "", pilot: bool = False) -> None:
         self.config, self.flow, self.streams = config, flow, Streams(config, origin, pilot)
-        used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
-        used["update"] = flow.update if config.n_sb or config.measure.stay else None
-        without = [kind for kind, part in used.items() if part is not None and not has_kernel(part)]
+        without = without_kernels(config, flow)
         self.device, self.backend, obstacle = devices.choose(config, has_kernels=not without)
         self.threads = config.threads or resources.available_cpus()
         self.workers = 1 if config.compile or self.device.type == "cuda" else self.threads

@@ -1,4 +1,4 @@
-"""Finding the trained flow that `measure` should use."""
+"""Finding the trained flow that `measure` should use, and the runs that another repeats."""
 
 import contextlib
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Any
 from snfrun.errors import InputError
 from snfrun.settings import FLOW_KEYS, Config, describe, differences
 from snfrun.storage.files import CHECKPOINT, RESULTS
-from snfrun.storage.results import read_results
+from snfrun.storage.results import read_results, samples_of
 
 OUTPUTS = Path("outputs")
 
@@ -34,3 +34,15 @@ def find_flow(config: Config, training_keys: set[str]) -> tuple[Path, dict[str, 
         )
     newest = max(found, key=lambda results: results.attributes["finished"])
     return newest.path.parent.resolve(), newest.config
+
+
+def find_repeat(folder: Path) -> Path | None:
+    """Another finished run with the very samples of this one."""
+    mine = read_results(folder / RESULTS, only=())
+    for path in OUTPUTS.rglob(RESULTS):
+        with contextlib.suppress(InputError):
+            if not path.samefile(mine.path) and samples_of(read_results(path, ())) == samples_of(
+                mine
+            ):
+                return path.parent
+    return None

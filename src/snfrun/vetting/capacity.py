@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import torch
 
-from snfrun.backends.program import has_kernel
 from snfrun.compute.build import build_flow
+from snfrun.compute.engine import without_kernels
 from snfrun.errors import InputError
 from snfrun.host import devices, resources
 from snfrun.settings import Config
@@ -13,11 +13,7 @@ from snfrun.vetting.memory import memory_needs
 
 
 def _has_kernels(config: Config) -> bool:
-    flow = build_flow(replace(config, n_ab=min(config.n_ab, 1)))
-    used = [flow.prior, *flow.couplings]
-    if config.n_sb or config.measure.stay:
-        used.append(flow.update)
-    return all(map(has_kernel, used))
+    return not without_kernels(config, build_flow(replace(config, n_ab=min(config.n_ab, 1))))
 
 
 def check_machine(command: str, config: Config) -> str | None:
