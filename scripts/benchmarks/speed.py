@@ -1,23 +1,28 @@
 """Time snfrun and its baselines in one run, and print Markdown tables.
 
-    scripts/benchmark [backends] [threads] [scaling] [memory]
+    scripts/benchmark [backends] [threads] [scaling] [memory] [long]
+                      [operations] [dimensions] [updates]
 
 Every case has a process of its own, which gives its peak memory. snfrun's cases go through
 its command line, and the time is the one that it writes into its result file.
+The last three tables come from operations.py and steps.py.
 """
 
-import contextlib
-import io
 import json
 import resource
 import subprocess
 import sys
-import tempfile
+import time
 from collections.abc import Callable
+from pathlib import Path
 from typing import NamedTuple
+
+from common import row, run, seconds
 
 JOBS = ("evolve", "sample", "train")
 BASELINES = {"plain PyTorch": "plain", "normflows": "in_normflows"}
+# Each gets a process too: a child's peak memory starts at its parent's.
+ELSEWHERE = {"operations": "operations.py", "dimensions": "steps.py", "updates": "steps.py"}
 
 
 class Cost(NamedTuple):
@@ -26,42 +31,50 @@ class Cost(NamedTuple):
 
 
 def time_snfrun(arguments: list[str], repeats: int) -> float:
-    import snfrun
-    from snfrun.cli.main import main
-
     costs = []
     for _ in range(repeats):
-        with tempfile.TemporaryDirectory() as folder, contextlib.redirect_stdout(io.StringIO()):
-            if main(["train", *arguments, f"hydra.run.dir={folder}"]):
-                sys.exit(1)
-            results = snfrun.load_results(folder)
+        results = run(" ".join(["train", *arguments]))
         config, facts = results.config, results.attributes
         trained = config["train"]["steps"] * config["train"]["batch_size"] * (config["n_ab"] > 0)
-        seconds = facts["train_seconds"] if trained else facts["measure_seconds"]
+        spent = facts["train_seconds"] if trained else facts["measure_seconds"]
         updates = config["lattice"]["ns"] * config["lattice"]["nt"] * config["n_sb"]
-        costs.append(seconds / (trained or facts["n_meas"]) / updates * 1e9)
+        costs.append(spent / (trained or facts["n_meas"]) / updates * 1e9)
     return min(costs)
+
+
+def time_phases(line: str) -> list[float]:
+    """The seconds of the protocol's pilots, of measuring, and of all the rest."""
+    run("measure n_ab=0 n_sb=1 measure.n_meas=20")  # imports and loads what any run needs
+    began = time.perf_counter()
+    results = run(f"measure {line}")
+    rest = time.perf_counter() - began - seconds(results)
+    return [results.attributes["protocol_seconds"], results.attributes["measure_seconds"], rest]
 
 
 def work_on(kind: str, *arguments: str) -> None:
     if kind in BASELINES.values():
         import baselines
 
-        nanoseconds = baselines.cost(getattr(baselines, kind), arguments[0])
+        times = [baselines.cost(getattr(baselines, kind), arguments[0])]
+    elif kind == "phases":
+        times = time_phases(arguments[0])
     else:
-        nanoseconds = time_snfrun(list(arguments[1:]), int(arguments[0]))
+        times = [time_snfrun(list(arguments[1:]), int(arguments[0]))]
     unit = 1 if sys.platform == "darwin" else 1024
-    print(
-        json.dumps([nanoseconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9])
-    )
+    print(json.dumps([*times, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9]))
 
 
-def measure(*arguments: object) -> Cost:
+def in_a_process(*arguments: object) -> list[float]:
+    """The times of a case, then its peak memory."""
     command = [sys.executable, __file__, "--case", *map(str, arguments)]
     done = subprocess.run(command, capture_output=True, text=True)
     if done.returncode:
         sys.exit(f"{arguments} failed:\n{done.stderr}")
-    return Cost(*json.loads(done.stdout))
+    return json.loads(done.stdout)
+
+
+def measure(*arguments: object) -> Cost:
+    return Cost(*in_a_process(*arguments))
 
 
 def snfrun_cost(job: str, share: float, *overrides: str, repeats: int = 5) -> Cost:
@@ -71,13 +84,7 @@ def snfrun_cost(job: str, share: float, *overrides: str, repeats: int = 5) -> Co
         "sample": ["train.steps=0", f"measure.n_meas={round(100_000 * share)}"],
         "train": ["train=paper", f"train.steps={max(1, round(4 * share))}", "measure.n_meas=100"],
     }
-    return measure("snfrun", repeats, "device=cpu", *settings[job], *overrides)
-
-
-def row(*cells: object, heading: bool = False) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-    if heading:
-        print("|---" * len(cells) + "|")
+    return measure("snfrun", repeats, *settings[job], *overrides)
 
 
 def backends() -> None:
@@ -130,19 +137,39 @@ def memory() -> None:
         "+experiment=phi4_64x8 train=paper n_ab=48 n_sb=48 train.steps=2 measure.n_meas=1e4",
         "n_ab=0 measure.n_meas=1e7",
     ):
-        row(f"`{case}`", f"{measure('snfrun', 1, 'device=cpu', *case.split()).gigabytes:.2f} GB")
+        row(f"`{case}`", f"{measure('snfrun', 1, *case.split()).gigabytes:.2f} GB")
+
+
+def long() -> None:
+    """Long protocols on 16×8, each against the plain run above it: time and peak memory."""
+    row("run", "pilots", "measuring", "set-up and writing", "in all", "peak", heading=True)
+    for plain, extra in (
+        ("n_sb=1e5 measure.n_meas=128", "protocol=adaptive"),
+        ("n_sb=2000 measure.n_meas=2000", "measure.scan=true"),
+    ):
+        base = None
+        for line in (plain, f"{plain} {extra}"):
+            *phases, peak = in_a_process("phases", f"n_ab=0 {line}")
+            total = sum(phases)
+            base = base or (total, peak)
+            cells = f"{total:.1f} s, {total / base[0]:.2f}", f"{peak:.2f} GB, {peak / base[1]:.2f}"
+            row(f"`{line}`", *(f"{phase:.1f} s" for phase in phases), *cells)
 
 
 def main(arguments: list[str]) -> None:
     if arguments[:1] == ["--case"]:
         return work_on(*arguments[1:])
-    tables = {table.__name__: table for table in (backends, threads, scaling, memory)}
-    if not set(arguments) <= set(tables):
+    tables = {table.__name__: table for table in (backends, threads, scaling, memory, long)}
+    if not set(arguments) <= {*tables, *ELSEWHERE}:
         sys.exit(__doc__)
     snfrun_cost("evolve", 0.001)  # compiles the kernels
-    for name in arguments or tables:
-        print(f"\n{tables[name].__doc__}\n")
-        tables[name]()
+    for name in arguments or [*tables, *ELSEWHERE]:
+        if name in ELSEWHERE:
+            script = Path(__file__).with_name(ELSEWHERE[name])
+            subprocess.run([sys.executable, script, name], check=True)
+        else:
+            print(f"\n{tables[name].__doc__}\n")
+            tables[name]()
     return None
 
 

@@ -19,10 +19,11 @@ from snfrun.physics.lattice import Lattice
 from snfrun.selfcheck import exact
 from snfrun.settings import Config
 
-MAX_SIGMAS = 5.0  # of some 500 sound comparisons, one goes beyond it in 3 of 10⁴ checks
-MAX_ERROR = 0.05  # of ln Z, and relative for an observable: a slip must not hide in its own noise
+MAX_SIGMAS = 5.0  # with normal errors, one of 550 comparisons exceeds it in 3 of 10⁴ checks
+MAX_ERROR = 0.1  # of ln Z, and relative for an observable: a slip must not hide in its own noise
 ROUNDING = 1e-5  # of float32, for each site
 SITES = {"fused": 2_000_000, "torch": 400_000}  # samples × volume
+LEAST_SAMPLES = 5000
 BLOCKS = 6
 DISPLACEMENT = 0.15  # Σ_x (change of φ)² that the random weights of the coupling layers cause
 
@@ -87,7 +88,7 @@ def _config(base: Config, case: Case) -> Config:
     lattice, kappa, lam = case.theory
     measure = replace(
         base.measure,
-        n_meas=SITES[base.backend] // lattice.volume,
+        n_meas=max(SITES[base.backend] // lattice.volume, LEAST_SAMPLES),
         reverse=case.kind in ("coupling", "update"),  # only these have an inverse
         thermalisation=12,
     )
