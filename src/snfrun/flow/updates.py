@@ -10,7 +10,7 @@ from torch import Tensor
 from snfrun.flow.base import Update
 from snfrun.physics import site
 from snfrun.physics.action import Action
-from snfrun.physics.lattice import DIMENSIONS, Lattice
+from snfrun.physics.lattice import DIMENSIONS, Lattice, add_scaled
 from snfrun.ranges import Range
 from snfrun.registry import register
 
@@ -47,8 +47,9 @@ def _metropolis(
 ) -> Tensor:
     """Accept with probability min(1, e^{−ΔS}). The constants are 2κ, a and λ."""
     two_kappa, a, lam = constants
-    cost = (new - phi) * ((new + phi) * (a + lam * (new * new + phi * phi)) - two_kappa * h)
-    return torch.where(uniform <= torch.exp(-cost), new, phi)
+    squares = torch.addcmul(phi * phi, new, new)
+    slope = add_scaled((new + phi) * (a + lam * squares), -two_kappa, h)  # ΔS/Δφ
+    return torch.where(uniform <= torch.exp((phi - new) * slope), new, phi)
 
 
 @register("update", "heatbath")
@@ -68,7 +69,7 @@ class Heatbath(BuiltInUpdate):
         self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
     ) -> Tensor:
         pull, width, lam, centre = constants
-        new = pull * h + width * normal
+        new = add_scaled(width * normal, pull, h)
         excess = new.detach().square() - centre
         return torch.where(uniform <= torch.exp(-lam * excess.square()), new, phi)
 
@@ -96,7 +97,7 @@ class Metropolis(BuiltInUpdate):
     def move(
         self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
     ) -> Tensor:
-        return _metropolis(phi, phi + constants[3] * normal, h, constants[:3], uniform)
+        return _metropolis(phi, add_scaled(phi, constants[3], normal), h, constants[:3], uniform)
 
 
 class Overrelaxation(BuiltInUpdate):
@@ -129,8 +130,9 @@ class Overrelaxation(BuiltInUpdate):
         self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Any, uniform: Tensor
     ) -> Tensor:
         c0, c1, c2 = constants[3:]
-        centre = h * (c0 + c1 * h * h) / (1 + c2 * h * h)
-        return _metropolis(phi, 2 * centre - phi, h, constants[:3], uniform)
+        square = h * h
+        twice_centre = h * (2 * c0 + 2 * c1 * square) / (1 + c2 * square)
+        return _metropolis(phi, twice_centre - phi, h, constants[:3], uniform)
 
 
 class LocalHeatbath(BuiltInUpdate):
@@ -156,7 +158,8 @@ class LocalHeatbath(BuiltInUpdate):
         delta = 2 * right / (linear + (linear * linear + 4 * square * right).sqrt())
         b = b0 + delta - delta**3 / (linear + delta * (2 * square + 3 * delta))  # a Newton step
         new = kappa * h / b + normal * (2 * b).rsqrt()
-        gain = (phi * phi - new * new) * (lam * (phi * phi + new * new) + a - b)
+        before, after = phi * phi, new * new
+        gain = (before - after) * add_scaled(a - b, lam, before + after)
         return torch.where(uniform <= gain.exp(), new, phi)
 
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from snfrun.physics.lattice import lattice_sum, links
+from snfrun.physics.lattice import add_scaled, lattice_sum, links
 
 
 class Action(NamedTuple):
@@ -29,7 +29,10 @@ class Action(NamedTuple):
     def __call__(self, phi: Tensor) -> Tensor:
         """S of each field of the batch, in float64."""
         square = phi * phi
-        return lattice_sum((self.a + self.lam * square) * square - 2 * self.kappa * links(phi))
+        density = (self.a + self.lam * square) * square
+        if isinstance(self.kappa, Tensor) or self.kappa != 0:  # a stage may leave κ as it is
+            density = add_scaled(density, -2 * self.kappa, links(phi))
+        return lattice_sum(density)
 
     def plus(self, other: "Action", factor: float) -> "Action":
         """S + factor · S′, which is again an action."""

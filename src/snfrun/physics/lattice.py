@@ -64,5 +64,12 @@ def links(phi: Tensor) -> Tensor:
     return phi * functools.reduce(torch.add, (phi.roll(-1, axis) for axis in axes(phi)))
 
 
+def add_scaled(field: Tensor, factor: float | Tensor, other: Tensor) -> Tensor:
+    """field + factor · other, in one operation. On a GPU each one costs a launch."""
+    if isinstance(factor, Tensor):
+        return torch.addcmul(field, factor, other)
+    return torch.add(field, other, alpha=factor)
+
+
 def lattice_sum(density: Tensor) -> Tensor:
     return density.sum(axes(density), dtype=torch.float64)
