@@ -5,6 +5,7 @@ import logging
 import oracle
 import pytest
 import torch
+from support import slow
 
 from snfrun import registry
 from snfrun.cli import check as command
@@ -66,9 +67,10 @@ SLIPS = {
     "update=hybrid": (steps, "swendsen_wang", _weak_bonds),
     "prior=free_field": (priors.FreeFieldPrior, "sample", _wide_prior),
 }
+QUICK = ["coupling=stencil", "prior=free_field"]
 
 
-@pytest.mark.parametrize("choice", SLIPS)
+@pytest.mark.parametrize("choice", [*QUICK, *slow(*sorted(SLIPS.keys() - QUICK))])
 def test_a_slip_is_noticed(choice, on_torch, monkeypatch):
     monkeypatch.setattr(*SLIPS[choice])
     own = (case for case in cases.all_cases() if case.choice == choice)
@@ -100,3 +102,16 @@ def test_bad_input_is_refused_before_anything_is_printed(word, capsys):
     with pytest.raises(InputError):
         command.check([word])
     assert not capsys.readouterr().out
+
+
+def test_the_shell_completes_the_command_and_its_keys(cli):
+    for line, answer in (("snfrun ch", "check"), ("snfrun check dev", "device=")):
+        assert cli.ok("-sc query=bash", env={"COMP_LINE": line}).stdout.split() == [answer]
+    cli.refused("check n_sb=3", saying="device=")
+
+
+@pytest.mark.slow
+def test_this_machine_passes(cli):
+    printed = cli.ok("check device=cpu").stdout
+    assert f"All {2 * len(cases.all_cases())} cases agree" in printed
+    assert not list(cli.folder.iterdir())

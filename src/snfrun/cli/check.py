@@ -15,6 +15,7 @@ from snfrun.errors import InputError
 from snfrun.host import devices
 from snfrun.host.progress import progress
 from snfrun.notation import describe_run
+from snfrun.selfcheck import KEYS
 from snfrun.selfcheck.cases import MAX_SIGMAS, Case, Outcome, all_cases, run_case
 from snfrun.selfcheck.facts import facts
 from snfrun.selfcheck.timing import speeds
@@ -22,7 +23,6 @@ from snfrun.settings import Config
 
 log = logging.getLogger(__name__)
 
-KEYS = ("device", "backend", "dtype", "threads", "seed")
 Outcomes = dict[Case, Outcome]
 
 

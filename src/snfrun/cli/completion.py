@@ -5,6 +5,7 @@ import contextlib
 import os
 from collections.abc import Sequence
 
+from snfrun import selfcheck
 from snfrun.cli.options import make_parser
 from snfrun.config import yaml_files
 from snfrun.config.groups import GROUPS, SUFFIXES, search_folders
@@ -46,6 +47,8 @@ def _answers(line: str, commands: Sequence[str], job_commands: Sequence[str]) ->
     before = [text for text in typed if text][1:]
     if not before:
         candidates = list(commands)
+    elif before[0] == "check":
+        candidates = [f"{key}=" for key in selfcheck.KEYS if "=" not in word]
     elif before[0] not in job_commands:
         candidates = []
     elif word.startswith("-"):

@@ -11,7 +11,7 @@ from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.errors import InputError, unknown_name
 
 JOB_COMMANDS = ("train", "measure", "solve")  # these take overrides
-COMMANDS = (*JOB_COMMANDS, "report")
+COMMANDS = (*JOB_COMMANDS, "report", "check")
 
 HELP = """\
 snfrun: free energies of lattice field theories from stochastic normalizing flows
@@ -20,6 +20,7 @@ snfrun: free energies of lattice field theories from stochastic normalizing flow
   snfrun train   [key=value ...]   train a flow, measure with it, write one run folder
   snfrun measure [key=value ...]   measure with a trained flow, or with n_ab=0
   snfrun report  PATH ... [--out DIR] [--csv FILE]   a table and figures of runs
+  snfrun check   [device=...]      test this machine against exact values, and time it
 
 Examples
   snfrun train +experiment=phi4_16x8
@@ -63,6 +64,10 @@ def _dispatch(arguments: Sequence[str]) -> int:
         from snfrun.cli.report import report
 
         return report(rest)
+    if command == "check":
+        from snfrun.cli.check import check
+
+        return check(rest)
     from snfrun.cli.launch import launch
 
     return launch(command, rest)
