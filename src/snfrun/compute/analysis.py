@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.compute import verdict
+from snfrun.compute import coverage, verdict
 from snfrun.compute.engine import Engine
+from snfrun.compute.rounding import log_z_floor
 from snfrun.compute.sampling import Samples
 from snfrun.physics import observables
 from snfrun.physics.action import Action
@@ -36,9 +37,13 @@ class Analysis:
         self.content["protocol"] = _coefficients(actions)
         self.diagnostics: dict[str, Any]
         self.diagnostics, self.doubts = verdict.of_weights(self.work, self.forward.tallies["final"])
-        self.prior_doubts: list[str] = []
+        self.floor = log_z_floor(engine, self.forward.tallies["final"], self.forward.columns)
+        self.diagnostics["log_z_floor"] = self.floor
+        self.early_doubts: list[str] = []  # about the path up to the first point
         if flow.prior.thermalisation:
-            self.prior_doubts = self._drift("prior_drift", self.forward, "prior.thermalisation")
+            self.early_doubts = self._drift("prior_drift", self.forward, "prior.thermalisation")
+        if "check" in samples:
+            self._add_check(samples["check"])
         if settings.scan:
             self.content["scan"] = self._scan(actions[1:])
         if settings.reverse:
@@ -48,7 +53,7 @@ class Analysis:
         if settings.scan_kappa:
             self.content["scan"] = self._scan(flow.points) | self._scan_verdicts()
 
-        estimates = {name: Estimate.of(array) for name, array in self.jackknives.items()}
+        estimates = self._estimates(self.jackknives)
         name = f"{self.prefix}free_energy"
         spread = jackknife.error_of_error(self.jackknives[name])
         estimates[name] = replace(estimates[name], error_of_error=spread)
@@ -73,6 +78,16 @@ class Analysis:
             self.diagnostics |= {"reliable": False, "advice": "\n".join(self.doubts)}
             if "target_reached" in self.diagnostics:
                 self.diagnostics["target_reached"] = False
+
+    def _estimates(self, jackknives: dict[str, Floats]) -> dict[str, Estimate]:
+        """No error of ln Z or a²f is below the floor."""
+        floors = dict.fromkeys(("log_z", "log_z_reverse", "log_z_bar"), self.floor)
+        floors["free_energy"] = self.floor / self.flow.lattice.volume
+        estimates = {name: Estimate.of(array) for name, array in jackknives.items()}
+        for name, estimate in estimates.items():
+            if floor := floors.get(name.removeprefix("delta_")):
+                estimates[name] = replace(estimate, error=np.maximum(estimate.error, floor))
+        return estimates
 
     def _at_stage(self, tally: Tally) -> dict[str, Floats]:
         log_z, columns = self.log_z0 + tally.log_ratio(), self.forward.columns
@@ -99,11 +114,11 @@ class Analysis:
 
     def _scan(self, actions: list[Action]) -> dict[str, Any]:
         jackknives = self._at_stage(self.forward.tallies["scan"])
-        return _coefficients(actions) | {name: Estimate.of(j) for name, j in jackknives.items()}
+        return _coefficients(actions) | self._estimates(jackknives)
 
     def _scan_verdicts(self) -> dict[str, Floats]:
-        """Each point has weights of its own. A doubt about the prior holds for them all."""
-        tally, sound = self.forward.tallies["scan"], not self.prior_doubts
+        """Each point has weights of its own. A doubt about their common start holds for them all."""
+        tally, sound = self.forward.tallies["scan"], not self.early_doubts
         works = enumerate(self.forward.kept["scan_work"])
         verdicts = [verdict.of_weights(work, tally.at(point)) for point, work in works]
         reliable = [sound and not doubts for _, doubts in verdicts[:-1]] + [not self.doubts]
@@ -116,6 +131,13 @@ class Analysis:
         self.doubts += doubts
         return doubts
 
+    def _add_check(self, check: Samples) -> None:
+        missed, error = coverage.missed_share(self.forward, check, self.floor)
+        self.diagnostics |= {"missed_share": missed, "check_samples": check.total}
+        doubts = verdict.of_coverage(missed, error)
+        self.doubts += doubts
+        self.early_doubts += doubts + self._drift("check_drift", check, "measure.thermalisation")
+
     def _add_reverse(self, reverse: Samples) -> None:
         work, name = reverse.kept["work"], f"{self.prefix}log_z"
         tally = Tally.of(reverse.edges, work)
@@ -127,8 +149,8 @@ class Analysis:
         self.jackknives |= found
         # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
         evidence, heavy = verdict.of_weights(work, tally)
-        forward = Estimate.of(self.jackknives[name])
-        sigmas, doubts = max(verdict.of_agreement(forward, Estimate.of(j)) for j in found.values())
+        forward, others = self._estimates({name: self.jackknives[name]}), self._estimates(found)
+        sigmas, doubts = max(verdict.of_agreement(forward[name], e) for e in others.values())
         self.diagnostics |= {"reverse_pareto_k": evidence["pareto_k"], "reverse_sigmas": sigmas}
         self.diagnostics["reverse_reliable"] = not heavy
         self.doubts += doubts

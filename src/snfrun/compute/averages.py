@@ -14,7 +14,7 @@ from snfrun.errors import InputError, RunError
 from snfrun.flow.steps import Record, Step
 from snfrun.physics import observables
 from snfrun.physics.action import Action
-from snfrun.physics.observables import OWN, PRIMARIES, Sums
+from snfrun.physics.observables import JUDGED, OWN, PRIMARIES, Sums
 
 
 class Averages(NamedTuple):
@@ -24,6 +24,11 @@ class Averages(NamedTuple):
     work: Floats  # (point, trajectory)
     columns: Floats  # (point, column, trajectory)
     correlator: Floats  # (t, trajectory), at the last point
+
+    def drift(self) -> tuple[Floats, Floats]:
+        """To tally: how each chain changed over the second half of its thermalisation."""
+        half_way, end = self.columns[:2, :JUDGED]
+        return np.zeros_like(self.total_work), end - half_way
 
 
 def all_columns() -> list[str]:

@@ -6,6 +6,9 @@ in the trajectories' own gradients J = ∂w/∂θ, and its noise vanishes as the
 Var w is also small for a flow that misses part of the distribution, and ⟨w⟩ is not. The loss is
 therefore α⟨w⟩ + (1 − α) Var w/2, where α grows with Var w. Near a perfect flow both parts have the
 same minimum and the same Hessian, Cov(J, J).
+
+Each round has a fresh batch. After k steps that gained no more than noise would, a step is shortened
+to 1/(k + 1), which averages the rounds.
 """
 
 import contextlib
@@ -60,6 +63,31 @@ def smooth_basis(flow: Flow, knots: int) -> sparse.csr_array:
     return sparse.kron(hats, sparse.eye_array(weights // blocks), format="csr")
 
 
+class _Model:
+    """The loss near the present weights, from one batch."""
+
+    def __init__(self, work: Floats, jacobian: Floats, follows_mean: bool) -> None:
+        """Without `follows_mean`, ⟨w⟩ only judges a step. That is for flows with sweeps, where
+        the gradient of ⟨w⟩ leaves out the later stages, and steps along it overshoot."""
+        self.alpha = work.var() / (1 + work.var())
+        slopes = (work - work.mean())[:, None] * (jacobian - jacobian.mean(0))
+        if follows_mean:
+            slopes = self.alpha * jacobian + (1 - self.alpha) * slopes
+        self.gradient, self.noise = slopes.mean(0), np.cov(slopes.T) / len(work)
+        self.hessian = np.atleast_2d(np.cov(jacobian.T))
+
+    def losses(self, work: Floats) -> Floats:
+        return self.alpha * work + (1 - self.alpha) * (work - work.mean()) ** 2 / 2
+
+    def move(self, damping: float) -> tuple[Floats, bool]:
+        """The damped step, and whether noise alone would promise as much gain."""
+        curvatures = np.diag(self.hessian)
+        scales = curvatures + 1e-4 * curvatures.mean() + 1e-30  # a weight may have no effect yet
+        inverse = np.linalg.inv(self.hessian + damping * np.diag(scales))
+        move = -inverse @ self.gradient
+        return move, bool(-move @ self.gradient < 2 * np.sum(inverse * self.noise))
+
+
 class _Fit:
     def __init__(self, engine: Engine, hook: Hook) -> None:
         self.engine, self.hook, self.settings = engine, hook, engine.config.train
@@ -69,6 +97,7 @@ class _Fit:
         )
         self.basis = smooth_basis(engine.flow, self.settings.knots)
         self.damping = hook.saved.optimizer.get("damping", FIRST_DAMPING)
+        self.settled = hook.saved.optimizer.get("settled", 0)  # rounds spent at the minimum
 
     def _batch(self, step: int, function: Callable[[Batch], Floats]) -> Floats | None:
         """A row for each trajectory, or None if a rank was told to stop. Ranks share the chunks."""
@@ -109,30 +138,31 @@ class _Fit:
                 f"the fit failed in round {step + 1}: the work or its gradient is not finite. "
                 "Bring the prior closer to the target, or raise n_sb, and start anew."
             )
-        work, jacobian = rows[:, 0], rows[:, 1:]
-        variance = float(work.var(ddof=1))
-        alpha = variance / (1 + variance)
-        covariance = np.cov(rows.T)
-        hessian = covariance[1:, 1:]
-        gradient = alpha * jacobian.mean(0) + (1 - alpha) * covariance[0, 1:]
-        scales = np.diag(hessian) + 1e-4 * np.diag(hessian).mean() + 1e-30
-
-        def losses(w: Floats) -> Floats:
-            return alpha * w + (1 - alpha) * (w - w.mean()) ** 2 / 2
-
-        damping, taken = self.damping, 0.0
+        work, sweeps = rows[:, 0], self.engine.flow.n_sb > 1
+        model = _Model(work, rows[:, 1:], follows_mean=not sweeps)
+        before = model.losses(work)
+        # Where one decision of an update changes, the rest is as good as a fresh trajectory.
+        allowance = 3 * before.std() / len(work) ** 0.5 if sweeps else 0.0
+        damping, settled, taken = self.damping, self.settled, 0.0
         for _ in range(ATTEMPTS):
-            change = -self.basis @ np.linalg.solve(hessian + damping * np.diag(scales), gradient)
+            move, within_noise = model.move(damping)
+            share = 1 / (1 + settled)
+            change = share * (self.basis @ move)
             after = self._work_after(step, change)
             if after is None:
                 return None
-            if np.isfinite(after).all() and losses(after).mean() <= losses(work).mean():
+            gains = before - model.losses(after) if np.isfinite(after).all() else None
+            if gains is not None and gains.mean() >= -allowance:
                 self.weights += torch.from_numpy(change).to(self.weights)
-                taken, damping = 1 / (1 + damping), max(damping / 4, MIN_DAMPING)
+                if within_noise or gains.mean() < gains.std() / len(work) ** 0.5:
+                    settled += 1
+                else:
+                    settled //= 2
+                taken, damping = share / (1 + damping), max(damping / 4, MIN_DAMPING)
                 break
             damping = min(damping * 8, MAX_DAMPING)
-        self.damping = damping
-        return [float(work.mean()), variance, effective_sample_size(work), taken]
+        self.damping, self.settled = damping, settled
+        return [float(work.mean()), float(work.var(ddof=1)), effective_sample_size(work), taken]
 
 
 def fit(engine: Engine, hook: Hook) -> None:
@@ -141,7 +171,7 @@ def fit(engine: Engine, hook: Hook) -> None:
     fitting, history = _Fit(engine, hook), saved.history.tolist()
 
     def note_progress() -> None:
-        saved.optimizer = {"damping": fitting.damping}
+        saved.optimizer = {"damping": fitting.damping, "settled": fitting.settled}
         saved.history = torch.tensor(history, dtype=torch.float64).reshape(-1, 4)
 
     with (

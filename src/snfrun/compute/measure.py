@@ -10,10 +10,11 @@ import numpy as np
 
 from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
-from snfrun.compute import verdict
-from snfrun.compute.averages import Averager, Averages, all_columns, check_finite
+from snfrun.compute import coverage, verdict
+from snfrun.compute.averages import Averager, all_columns, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
+from snfrun.compute.rounding import log_z_floor
 from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
 from snfrun.physics.observables import JUDGED
@@ -24,12 +25,6 @@ log = logging.getLogger(__name__)
 
 ERROR_MARGIN = 1.1  # over four times the 2.2 % by which a jackknife error scatters
 SCAN_CELLS, MIN_BLOCKS = 500_000, 20  # a long scan has fewer jackknife blocks, to stay small
-
-
-def _drift(chunk: Averages) -> tuple[Floats, Floats]:
-    """How each chain changed over the second half of its thermalisation."""
-    half_way, end = chunk.columns[:2, :JUDGED]
-    return np.zeros_like(chunk.total_work), end - half_way
 
 
 def jackknife_blocks(points: int) -> int:
@@ -57,7 +52,7 @@ class Measurement:
         if self.settings.scan_kappa:
             kept["scan_work"] = chunk.work[points]
         if self.flow.prior.thermalisation:
-            tallied["drift"] = _drift(chunk)
+            tallied["drift"] = chunk.drift()
         return Summary(kept, tallied)
 
     def _sample(
@@ -79,7 +74,7 @@ class Measurement:
 
         def summarise(batch: Batch) -> Summary:
             chunk = reverse(batch)
-            return Summary({"work": chunk.total_work}, {"drift": _drift(chunk)})
+            return Summary({"work": chunk.total_work}, {"drift": chunk.drift()})
 
         self._sample("reverse", total, reverse.program, summarise)
 
@@ -94,6 +89,10 @@ class Measurement:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
             return self.settings.n_meas
         variance = Estimate.of(1 / tally.ess() - 1)  # N Δ(ln Z)²
+        floor = log_z_floor(self.engine, tally, self.columns) / self.flow.lattice.volume
+        if target < floor:
+            log.warning("%s", verdict.below_the_floor(target, floor))
+            target = floor
         allowed = target * self.flow.lattice.volume / ERROR_MARGIN
         needed = max(0, math.ceil((variance.value + 3 * variance.error) / allowed**2))
         count = max(self.settings.n_meas, min(needed, self.settings.max_n_meas))
@@ -109,6 +108,9 @@ class Measurement:
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
+        if coverage.is_needed(self.engine):
+            length = self.forward.program.length
+            self.samples["check"] = coverage.take(self.engine, self.hook, self.samples, length)
         return self.samples
 
     def configs(self) -> Iterator[tuple[Floats, Floats]]:

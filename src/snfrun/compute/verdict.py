@@ -66,6 +66,23 @@ def of_overlap(samples: float) -> list[str]:
     return [f"The forward and reverse work hardly overlap, so no estimate holds. {LONGER_FLOW}"]
 
 
+def of_coverage(missed: float, error: float) -> list[str]:
+    """Missing a share of the target lowers ln Z by about that share."""
+    if missed <= error:
+        return []
+    return [
+        f"The flow does not reach {100 * missed:.2g} % of the target, as reverse trajectories "
+        "show, so ln Z is too low. Raise n_sb (and n_ab with it), or let snfrun solve choose."
+    ]
+
+
+def below_the_floor(target: float, floor: float) -> str:
+    return (
+        f"measure.target_error={target:g} is below {floor:.2g}, the least error that rounding "
+        "allows here, and more samples cannot help. Use dtype=float64."
+    )
+
+
 def of_chain(tau: float, steps: int) -> list[str]:
     if steps >= MIN_BLOCKS * BLOCK_IN_TAU * tau / 5:
         return []

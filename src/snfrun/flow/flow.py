@@ -99,9 +99,11 @@ class Flow(nn.Module):
                 stages[-1] += blocks.at(after)
         return stages
 
-    def start(self, prior: Prior, check: bool) -> list[Step]:
+    def start(self, prior: Prior, check: bool, update: Update | None = None) -> list[Step]:
         """Draw from a prior. With `check`, a chain is recorded half-way and at its end."""
-        blocks = Blocks(self.update if isinstance(self.update, Hybrid) else Heatbath(self.lattice))
+        if update is None:
+            update = self.update if isinstance(self.update, Hybrid) else Heatbath(self.lattice)
+        blocks = Blocks(update)
         steps: list[Step] = [Start(prior)]
         if prior.thermalisation:
             half = prior.thermalisation // 2
@@ -146,16 +148,29 @@ class Flow(nn.Module):
         further blocks, and with `scan` after every stage before them too."""
         return self.start(self.prior, check=True) + self._path(scan, stay)
 
+    def _chain(self, action: Action, thermalisation: int) -> ChainPrior:
+        kappa, _, lam = action
+        return ChainPrior(self.lattice, action, kappa=kappa, lam=lam, thermalisation=thermalisation)
+
     def reverse_steps(self, thermalisation: int, stay: int = 0) -> list[Step]:
         """From equilibrium at the last point back to the prior. Its work is −w of the same path."""
-        kappa, _, lam = end = self.points[-1]
-        chain = ChainPrior(self.lattice, end, kappa=kappa, lam=lam, thermalisation=thermalisation)
-        steps = self.start(chain, check=True)
-        for step in reversed(self._path(False, stay)):
-            if isinstance(step, Work):
-                steps.append(Work(ZERO.plus(step.action, -1)))
-            elif isinstance(step, Transform | Sweep):
-                steps.append(replace(step, inverse=True))
-            elif isinstance(step, Flip):
-                steps.append(step)
-        return steps
+        start = self.start(self._chain(self.points[-1], thermalisation), check=True)
+        return start + _backward(self._path(False, stay))
+
+    def check_steps(self, thermalisation: int) -> list[Step]:
+        """Back through the protocol alone, from chains that mix well whatever the flow's update."""
+        update = Hybrid(self.lattice, heatbath_every=4, cluster_every=16)
+        start = self.start(self._chain(self.target, thermalisation), check=True, update=update)
+        return start + _backward([step for stage in self.stages() for step in stage])
+
+
+def _backward(path: list[Step]) -> list[Step]:
+    steps: list[Step] = []
+    for step in reversed(path):
+        if isinstance(step, Work):
+            steps.append(Work(ZERO.plus(step.action, -1)))
+        elif isinstance(step, Transform | Sweep):
+            steps.append(replace(step, inverse=True))
+        elif isinstance(step, Flip):
+            steps.append(step)
+    return steps

@@ -1,11 +1,12 @@
-"""A coupling layer that is not affine in the site that it moves.
+"""A coupling layer that is not affine in the site that it moves, and so can follow the φ⁴ term.
 
 With h the sum of a site's neighbours and u = h²/(50 + h²),
 
-    φ ← t + e^s g(φ − p₀h),    s = p₁ + p₂u,    t = (p₀ + p₃ + p₄u) h.
+    φ ← t + σ g(φ − p₀h),    t = (p₀ + p₃ + p₄u) h,    σ = e^{p₁} (1 − u + e^{p₂} u),
+    g(y) = y √((1 + a y²)/(1 + b y²)).
 
-For c = p₅ ≥ 0, g(y) = y (1 + c y²)^(−1/4), which turns Gaussian tails into quartic ones. For
-c < 0, g is the inverse of that map at |c|. Both are y − c y³/4 + …, so g is smooth in c.
+a and b are positive, with b − a = p₅ and ab = (0.15 + p₆)² + 0.003². So g maps the line onto
+itself. It starts as y − p₅y³/2, and p₆ sets where that cubic term levels off.
 """
 
 import torch
@@ -15,18 +16,20 @@ from snfrun.flow.base import Coupling
 from snfrun.physics.lattice import DIMENSIONS, Lattice, lattice_sum, neighbour_sum
 
 
-def _log_slope(q: Tensor) -> Tensor:
-    """ln d/dy [y (1 + c y²)^(−1/4)], at q = c y²."""
-    return torch.log1p(q / 2) - 1.25 * torch.log1p(q)
+def _bend(y: Tensor, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """g(y) and g′(y). Both hold the same rounded `factor`, so that its error biases nothing."""
+    square = y * y
+    above, below = 1 + a * square, 1 + b * square
+    factor = (above / below).sqrt()
+    return y * factor, factor - factor * ((b - a) * square / (above * below))
 
 
-def bend(y: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
-    """g(y) and ln g′(y). The opposite c gives the inverse."""
-    inward = c >= 0
-    q = torch.where(inward, c, -c) * y * y  # unlike abs, this has a gradient at c = 0
-    growth = q / 2 + (1 + q * q / 4).sqrt()  # of y², on the way out
-    factor = torch.where(inward, (1 + q) ** -0.25, growth.sqrt())
-    return y * factor, torch.where(inward, _log_slope(q), -_log_slope(q * growth))
+def _unbend(z: Tensor, a: Tensor, b: Tensor) -> Tensor:
+    """The y with g(y) = z. Its square solves a quadratic equation."""
+    square = z * z
+    linear = 1 - b * square
+    total = linear.abs() + (linear * linear + 4 * a * square).sqrt()
+    return torch.where(linear > 0, z * (2 / total).sqrt(), z.sign() * (total / (2 * a)).sqrt())
 
 
 class QuarticCoupling(Coupling):
@@ -38,22 +41,27 @@ class QuarticCoupling(Coupling):
 
     def __init__(self, lattice: Lattice, parity: int) -> None:
         super().__init__(lattice, parity)
-        self.weights = nn.Parameter(torch.zeros(6))
+        self.weights = nn.Parameter(torch.zeros(7))
+
+    def _a_and_b(self) -> tuple[Tensor, Tensor]:
+        p = self.weights.double()
+        mean = (p[5] ** 2 / 4 + (0.15 + p[6]) ** 2 + 0.003**2).sqrt()
+        return (mean - p[5] / 2).to(self.weights.dtype), (mean + p[5] / 2).to(self.weights.dtype)
 
     def _centre_scale_shift(self, phi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        h, p = neighbour_sum(phi * (1 - self.active)), self.weights
+        h, p = neighbour_sum(phi), self.weights
         u = h * h / (50 + h * h)
-        return p[0] * h, p[1] + p[2] * u, (p[0] + p[3] + p[4] * u) * h
+        return p[0] * h, p[1].exp() * (1 + p[2].expm1() * u), (p[0] + p[3] + p[4] * u) * h
 
     def _on_active(self, phi: Tensor, new: Tensor, log_slope: Tensor) -> tuple[Tensor, Tensor]:
         return torch.where(self.active > 0, new, phi), lattice_sum(log_slope * self.active)
 
     def forward(self, phi: Tensor) -> tuple[Tensor, Tensor]:
-        centre, s, t = self._centre_scale_shift(phi)
-        z, log_slope = bend(phi - centre, self.weights[5])
-        return self._on_active(phi, t + s.exp() * z, log_slope + s)
+        (centre, scale, shift), (a, b) = self._centre_scale_shift(phi), self._a_and_b()
+        z, slope = _bend(phi - centre, a, b)
+        return self._on_active(phi, shift + scale * z, scale.log() + slope.log())
 
     def reverse(self, phi: Tensor) -> tuple[Tensor, Tensor]:
-        centre, s, t = self._centre_scale_shift(phi)
-        y, log_slope = bend((phi - t) * (-s).exp(), -self.weights[5])
-        return self._on_active(phi, centre + y, log_slope - s)
+        (centre, scale, shift), (a, b) = self._centre_scale_shift(phi), self._a_and_b()
+        y = _unbend((phi - shift) / scale, a, b)
+        return self._on_active(phi, centre + y, -scale.log() - _bend(y, a, b)[1].log())

@@ -11,6 +11,8 @@ _LN2 = math.log(2)
 _LN2_HIGH = 0.693359375  # few bits, so that its product with an exponent is exact
 _ROUND = 1.5 * 2**23 + 127  # adding it leaves a rounded, biased exponent in the low bits
 _SQRT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
+# The product of two numbers near 1 always rounds its small cross term away, which is a bias.
+_FIRST_MANTISSA = float(np.float32(math.sqrt(2)))
 
 
 @inline
@@ -66,19 +68,23 @@ def sin_cos(x: Vec) -> tuple[Vec, Vec]:
 def empty_product() -> tuple[Vec, Vec]:
     """A product of many positive factors, as a mantissa from 1 to 2 and a power of 2.
 
-    Its one logarithm is cheaper than one for each factor, and their errors cannot add up.
+    Its one logarithm is cheaper than one for each factor, and has no error that could add up.
     """
-    return full(1, np.float32), full(0, np.int32)
+    return full(_FIRST_MANTISSA, np.float32), full(0, np.int32)
 
 
 @inline
-def times(product: tuple[Vec, Vec], factor: Vec) -> tuple[Vec, Vec]:
-    bits = reinterpret(product[0] * factor, np.int32)
+def times(product: tuple[Vec, Vec], one: Vec, other: Vec) -> tuple[Vec, Vec]:
+    bits = reinterpret((product[0] * one) * other, np.int32)
     return reinterpret((bits & 0x7FFFFF) + (127 << 23), np.float32), product[1] + (bits >> 23) - 127
 
 
 @inline
 def log_of(product: tuple[Vec, Vec]) -> Vec:
-    """In float64."""
-    power = convert(convert(product[1], np.float32), np.float64)
-    return convert(log(product[0]), np.float64) + _LN2 * power
+    """In float64, to 10⁻¹⁴."""
+    mantissa = convert(product[0], np.float64)
+    s = (mantissa - _FIRST_MANTISSA) / (mantissa + _FIRST_MANTISSA)
+    series = full(0, np.float64)
+    for power in range(17, 0, -2):
+        series = 2 / power + s * s * series
+    return s * series + _LN2 * convert(convert(product[1], np.float32), np.float64)
