@@ -117,7 +117,7 @@ class Analysis:
         return _coefficients(actions) | self._estimates(jackknives)
 
     def _scan_verdicts(self) -> dict[str, Floats]:
-        """Each point has weights of its own. A doubt about their common start holds for them all."""
+        """Each point has weights of its own. A doubt about their start holds for them all."""
         tally, sound = self.forward.tallies["scan"], not self.early_doubts
         works = enumerate(self.forward.kept["scan_work"])
         verdicts = [verdict.of_weights(work, tally.at(point)) for point, work in works]

@@ -6,6 +6,7 @@ in the trajectories' own gradients J = ∂w/∂θ, and its noise vanishes as the
 Var w is also small for a flow that misses part of the distribution, and ⟨w⟩ is not. The loss is
 therefore α⟨w⟩ + (1 − α) Var w/2, where α grows with Var w. Near a perfect flow both parts have the
 same minimum and the same Hessian, Cov(J, J).
+A step that clearly raises ⟨w⟩ is never taken.
 
 Each round has a fresh batch. After k steps that gained no more than noise would, a step is shortened
 to 1/(k + 1), which averages the rounds.
@@ -63,29 +64,32 @@ def smooth_basis(flow: Flow, knots: int) -> sparse.csr_array:
     return sparse.kron(hats, sparse.eye_array(weights // blocks), format="csr")
 
 
+def _error(values: Floats) -> float:
+    """That of their mean."""
+    return float(values.std() / len(values) ** 0.5)
+
+
 class _Model:
     """The loss near the present weights, from one batch."""
 
-    def __init__(self, work: Floats, jacobian: Floats, follows_mean: bool) -> None:
-        """Without `follows_mean`, ⟨w⟩ only judges a step. That is for flows with sweeps, where
-        the gradient of ⟨w⟩ leaves out the later stages, and steps along it overshoot."""
-        self.alpha = work.var() / (1 + work.var())
-        slopes = (work - work.mean())[:, None] * (jacobian - jacobian.mean(0))
-        if follows_mean:
-            slopes = self.alpha * jacobian + (1 - self.alpha) * slopes
-        self.gradient, self.noise = slopes.mean(0), np.cov(slopes.T) / len(work)
+    def __init__(self, work: Floats, jacobian: Floats) -> None:
+        self.alpha, self.of_mean = work.var() / (1 + work.var()), jacobian
+        self.of_variance = (work - work.mean())[:, None] * (jacobian - jacobian.mean(0))
         self.hessian = np.atleast_2d(np.cov(jacobian.T))
 
     def losses(self, work: Floats) -> Floats:
         return self.alpha * work + (1 - self.alpha) * (work - work.mean()) ** 2 / 2
 
-    def move(self, damping: float) -> tuple[Floats, bool]:
+    def move(self, damping: float, with_mean: bool) -> tuple[Floats, bool]:
         """The damped step, and whether noise alone would promise as much gain."""
+        alpha = self.alpha if with_mean else 0.0
+        slopes = alpha * self.of_mean + (1 - alpha) * self.of_variance
+        gradient, noise = slopes.mean(0), np.cov(slopes.T) / len(slopes)
         curvatures = np.diag(self.hessian)
         scales = curvatures + 1e-4 * curvatures.mean() + 1e-30  # a weight may have no effect yet
         inverse = np.linalg.inv(self.hessian + damping * np.diag(scales))
-        move = -inverse @ self.gradient
-        return move, bool(-move @ self.gradient < 2 * np.sum(inverse * self.noise))
+        move = -inverse @ gradient
+        return move, bool(-move @ gradient < 2 * np.sum(inverse * noise))
 
 
 class _Fit:
@@ -139,27 +143,27 @@ class _Fit:
                 "Bring the prior closer to the target, or raise n_sb, and start anew."
             )
         work, sweeps = rows[:, 0], self.engine.flow.n_sb > 1
-        model = _Model(work, rows[:, 1:], follows_mean=not sweeps)
+        model = _Model(work, rows[:, 1:])
         before = model.losses(work)
         # Where one decision of an update changes, the rest is as good as a fresh trajectory.
-        allowance = 3 * before.std() / len(work) ** 0.5 if sweeps else 0.0
+        allowance = 3 * _error(before) if sweeps else 0.0
         damping, settled, taken = self.damping, self.settled, 0.0
-        for _ in range(ATTEMPTS):
-            move, within_noise = model.move(damping)
+        for attempt in range(ATTEMPTS):
+            # The gradient of ⟨w⟩ stops at a sweep, so that steps along it tend to overshoot.
+            move, within_noise = model.move(damping, with_mean=attempt > 0 or not sweeps)
             share = 1 / (1 + settled)
             change = share * (self.basis @ move)
             after = self._work_after(step, change)
             if after is None:
                 return None
-            gains = before - model.losses(after) if np.isfinite(after).all() else None
-            if gains is not None and gains.mean() >= -allowance:
-                self.weights += torch.from_numpy(change).to(self.weights)
-                if within_noise or gains.mean() < gains.std() / len(work) ** 0.5:
-                    settled += 1
-                else:
-                    settled //= 2
-                taken, damping = share / (1 + damping), max(damping / 4, MIN_DAMPING)
-                break
+            if np.isfinite(after).all():
+                gains, rises = before - model.losses(after), after - work
+                if gains.mean() >= -allowance and rises.mean() <= 2 * _error(rises):
+                    self.weights += torch.from_numpy(change).to(self.weights)
+                    progress = gains.mean() > _error(gains) and not within_noise
+                    settled = settled // 2 if progress else settled + 1
+                    taken, damping = share / (1 + damping), max(damping / 4, MIN_DAMPING)
+                    break
             damping = min(damping * 8, MAX_DAMPING)
         self.damping, self.settled = damping, settled
         return [float(work.mean()), float(work.var(ddof=1)), effective_sample_size(work), taken]
@@ -167,7 +171,6 @@ class _Fit:
 
 def fit(engine: Engine, hook: Hook) -> None:
     config, saved = engine.config, hook.saved
-    check_size(config, len(engine.flow.weights) // config.n_ab)
     fitting, history = _Fit(engine, hook), saved.history.tolist()
 
     def note_progress() -> None:
