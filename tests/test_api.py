@@ -157,7 +157,7 @@ def test_samples_repeat_with_their_seed_and_never_the_measurement(trained, tmp_p
     assert not list(tmp_path.iterdir())
 
 
-def test_samples_come_from_the_trained_layers_of_a_format_1_run(tmp_path):
+def test_a_format_1_run_gives_samples_like_its_own(tmp_path):
     shutil.copytree(ROOT / "tests/formats/1/finished", tmp_path / "a,b")
     stored, work = snfrun.load_results("a,b").work, -snfrun.load_flow("a,b").sample(20_000, 1)[1]
     assert abs(work.mean() - stored.mean()) < 4 * stored.std() / len(stored) ** 0.5

@@ -1,16 +1,19 @@
 """The built-in coupling layers. All are odd under φ → −φ; `scale=false` makes one additive."""
 
+import functools
 import itertools
 from typing import Annotated
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor, nn
 from torch.nn import functional
 
 from snfrun.errors import InputError
 from snfrun.flow.base import Coupling
 from snfrun.flow.quartic import QuarticCoupling
-from snfrun.physics.lattice import DIMENSIONS, Lattice, axes, neighbour_sum
+from snfrun.physics.lattice import DIMENSIONS, Lattice, neighbour_sum
 from snfrun.ranges import Range
 from snfrun.registry import register
 
@@ -35,12 +38,19 @@ def _paper_form(outputs: tuple[Tensor, ...]) -> tuple[Tensor, Tensor]:
     return -outputs[1].abs() if len(outputs) == 2 else torch.zeros_like(t), t
 
 
+@functools.lru_cache(maxsize=1)  # the layers of a flow share it
+def _padded_sites(lattice: Lattice, reach: int) -> NDArray[np.int64]:
+    """The numbers of the sites, continued periodically for `reach` sites in every direction."""
+    return np.pad(np.arange(lattice.volume).reshape(lattice.shape), reach, mode="wrap")
+
+
 @register("coupling", "cnn")
 class CnnCoupling(Coupling):
     """t and s are separate periodic tanh CNNs without biases, evaluated side by side."""
 
     lattice_dims = (1, 2, 3)  # torch has no convolution in four
     size_independent = True
+    padded: Tensor
 
     def __init__(
         self,
@@ -59,7 +69,9 @@ class CnnCoupling(Coupling):
                 f"coupling.kernel_size={kernel_size} must be odd, so that it has a centre, "
                 f"and from 3 to {largest} on this lattice."
             )
-        self.nets, self.reach = 1 + scale, kernel_size // 2
+        self.nets = 1 + scale
+        padded = torch.as_tensor(_padded_sites(lattice, kernel_size // 2))
+        self.register_buffer("padded", padded, persistent=False)
         as_in_the_paper = (lattice.dim, width, depth, kernel_size) == (2, 1, 1, 3)
         self.fused_kernel = "cnn" if as_in_the_paper else None
         self.hidden_fields = width * depth
@@ -70,11 +82,11 @@ class CnnCoupling(Coupling):
         )
 
     def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        x, reach = frozen[:, None], self.reach
+        x, sites = frozen[:, None], self.padded.flatten()
         convolve = getattr(functional, f"conv{frozen.ndim - 1}d")
         for layer, weight in enumerate(self.weights):
-            for axis in axes(x)[1:]:
-                x = torch.cat([x.narrow(axis, -reach, reach), x, x.narrow(axis, 0, reach)], axis)
+            maps = x.flatten(2).flatten(0, 1)  # torch selects fastest from a matrix
+            x = maps.index_select(1, sites).view(*x.shape[:2], *self.padded.shape)
             x = convolve(x, weight, groups=self.nets if layer else 1).tanh()
         return _paper_form(x.unbind(1))
 
@@ -132,9 +144,10 @@ class StencilCoupling(Coupling):
         self.weights = nn.Parameter(torch.zeros(2 * self.nets))  # p₂, p₃, p₀, p₁
 
     def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        h, p = neighbour_sum(frozen), self.weights
+        h, p = neighbour_sum(frozen), self.weights.unbind()
         u = torch.tanh(0.3 * h)
-        return p[2] + p[3] * u * u if self.nets == 2 else torch.zeros_like(h), p[0] * h + p[1] * u
+        s = p[2] + p[3] * u * u if self.nets == 2 else torch.zeros_like(h)
+        return s, p[0] * h + p[1] * u
 
 
 register("coupling", "quartic")(QuarticCoupling)
