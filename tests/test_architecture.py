@@ -15,7 +15,7 @@ MAY_IMPORT = {
     "config": {"runs", "solver", "storage", "vetting"},
     "runs": {"backends", "compute", "flow", "host", "physics", "solver", "storage", "vetting"},
     "selfcheck": {"backends", "compute", "config", "flow", "host", "physics"},
-    "solver": {"backends", "compute", "flow", "stats"},
+    "solver": {"backends", "compute", "flow", "host", "stats"},
     "vetting": {"backends", "compute", "flow", "host", "physics"},
     "compute": {"backends", "flow", "host", "physics", "stats"},
     "host": set(),

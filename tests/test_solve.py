@@ -16,6 +16,7 @@ from support import (
 
 import snfrun
 from snfrun.flow import priors
+from snfrun.runs.run import Run
 from snfrun.solver import choice
 
 BROKEN = Theory(8, 2, 0.32, 0.022)
@@ -35,7 +36,9 @@ def test_it_reaches_the_default_error_and_says_what_it_chose_beforehand(solved):
     assert_agrees(results.estimates["phi2"], EXACT.phi2, 0.01)
     assert results.reliable and results.estimates["log_z"].error > 0.005
     assert results.config["measure"]["stay"] == results.config["n_sb"] // 4
-    assert re.search(r"Chosen: .*\n.* should take about .*\nMeasuring", outcome.stderr)
+    assert re.search(
+        r"Chosen: .*\n.* should take about .*\nSecond flow.*\nMeasuring", outcome.stderr
+    )
 
 
 def test_the_seed_and_the_stored_choice_repeat_its_numbers(cli, solved):
@@ -78,8 +81,13 @@ def test_a_sweep_of_scans(cli):
         assert_agrees(scan["log_z"], exact, 0.01)
 
 
-@pytest.mark.parametrize("again", ["resume=run", f"{BROKEN} hydra.run.dir=run"])
-@pytest.mark.parametrize("after", ["Pilot", pytest.param("Chosen", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    ("after", "again"),
+    [
+        ("Pilot", f"{BROKEN} hydra.run.dir=run"),
+        pytest.param("Second flow", "resume=run", marks=pytest.mark.slow),
+    ],
+)
 def test_a_stopped_solve_resumes_to_the_same_numbers(cli, solved, after, again):
     process = cli.start(f"solve {BROKEN} hydra.run.dir=run")
     wait_until(lambda: after in process.stderr())
@@ -134,8 +142,50 @@ def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(c
     assert "Pilot" not in cli.ok("solve resume=second max_solve_hours=1").stderr
 
 
+def test_too_few_samples_are_no_success_and_each_attempt_is_longer(cli):
+    status, stdout, stderr = cli(f"solve {SMALL} measure.n_meas=60")
+    lengths = [int(n) for n in re.findall(r"Chosen: .* n_sb = (\d+)", stderr)]
+    assert status == 3 and "UNRELIABLE" in stdout
+    assert lengths == [lengths[0] * 3**attempt for attempt in range(4)]
+
+
+def test_a_cap_on_the_samples_and_a_layer_that_cannot_be_fitted(cli):
+    line = f"solve {SMALL} measure.target_error=1e-4 measure.max_n_meas=1e4 coupling=mlp train=fit"
+    outcome = cli.ok(f"{line} train.steps=1 train.batch_size=16 hydra.run.dir=run")
+    assert "No fitted flow" in outcome.stderr and len(cli.load("run").work) <= 1e4
+
+
+def test_its_flow_measures_again_to_another_error(cli, solved):
+    results = cli.results(f"measure run={solved[1].path} measure.target_error=3e-4")
+    assert_agrees(results.estimates["log_z"], EXACT.log_z, 3e-4 * 16)
+
+
+def _stop_within_the_second_flow():
+    tick = Run.tick
+
+    def stopping(run):
+        run.update_saved()
+        for saved in run.saved.solving.get("under_way", {}).values():
+            if saved and saved["measurement"].get("forward", {}).get("total") == 200:
+                run.signals.append(signal.SIGTERM)
+        tick(run)
+
+    Run.tick = stopping
+
+
+def test_a_pilot_goes_on_where_it_was_stopped(cli, solved):
+    assert (
+        cli(f"solve {BROKEN} hydra.run.dir=run", prepare=_stop_within_the_second_flow).status == 143
+    )
+    (saved,) = checkpoint(cli.folder / "run")["solving"]["under_way"].values()
+    assert saved["measurement"]["forward"]["done"] > 0
+    cli.ok("solve resume=run")
+    assert_same_numbers(cli.load("run"), solved[1])
+
+
 def test_refusals(cli, solved):
     cli.refused("solve prior=chain", saying="absolute ln Z")
+    cli.refused("solve lattice.dim=4 lattice.size=2 coupling=cnn", saying="coupling=cnn")
     cli.refused(f"solve run={solved[1].path}", saying="measure run=")
 
 

@@ -51,7 +51,8 @@ def run_job(job: Job) -> int:
         late = max(group.gather(received[0] if received else 0))
     if late:  # too late for this job, but the rest of a sweep must not start
         raise signals.InterruptedRunError(late)
-    return 0 if results.diagnostics.get("target_reached", True) else TARGET_MISSED
+    as_asked = all(results.diagnostics.get(name, True) for name in ("target_reached", "solved"))
+    return 0 if as_asked else TARGET_MISSED
 
 
 def run_in_hydra(planned: PlannedJob, job_id: str | None = None) -> int:

@@ -73,9 +73,9 @@ class Analysis:
         """Mark the values of κ for which `where` holds. The last is that of the estimates."""
         if "reliable" in self.content.get("scan", {}):
             self.content["scan"]["reliable"] &= ~where
+        self.diagnostics["advice"] = "\n".join([*self.doubts, advice])
         if where[-1]:
-            self.doubts.append(advice)
-            self.diagnostics |= {"reliable": False, "advice": "\n".join(self.doubts)}
+            self.diagnostics["reliable"] = False
             if "target_reached" in self.diagnostics:
                 self.diagnostics["target_reached"] = False
 

@@ -28,6 +28,7 @@ def check_configs(jobs: Sequence[Job], here: bool) -> None:
         trial.check_flow(job.config)
         if job.command == "solve":
             check_solvable(job.config)
+            trial.check_flow(replace(job.config, n_ab=1))  # it may add layers
 
 
 def check_folders(folders: Sequence[Path]) -> None:

@@ -21,6 +21,7 @@ from snfrun.config.sweeps import Axes, Grid
 from snfrun.errors import InputError
 from snfrun.runs.job import Job
 from snfrun.settings import EXECUTION_KEYS
+from snfrun.solver.choice import SIZING_SAMPLES
 from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.storage.files import CHECKPOINT
 
@@ -136,6 +137,8 @@ class Planner:
             stored = checkpoint.config
             if run:  # a new run, perhaps on another machine
                 stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
+            if run and checkpoint.solving:  # its count was for its own flow and target
+                stored["measure"] = stored["measure"] | {"pilot_samples": SIZING_SAMPLES}
             primary = self.composer.library.add_stored(stored, origin / CHECKPOINT)
             composed = self.composer.compose(primary, overrides, number)
         given = frozenset(self.composer.library.mentioned if command == "solve" else ())
@@ -147,6 +150,8 @@ class Planner:
         ):
             # Another layer may have too many weights for a fit.
             composed = self.composer.compose(primary, ["train=quick", *overrides], number)
+        if command == "solve" and "measure.max_n_meas" in given and "measure.n_meas" not in given:
+            composed.measure.n_meas = composed.measure.max_n_meas  # solve takes at most so many
         config = typed(composed)
         if run:
             config = replace(config, run=str(origin))

@@ -10,7 +10,7 @@ from snfrun.runs.run import Run
 from snfrun.saved import Saved
 from snfrun.settings import EXECUTION_KEYS, Config
 from snfrun.solver.attempts import Attempts
-from snfrun.solver.choice import OutOfReachError
+from snfrun.solver.choice import Lessons, OutOfReachError
 from snfrun.solver.wish import Wish
 from snfrun.storage.files import CHOICE, replacing
 from snfrun.upgrade import with_later_keys
@@ -45,7 +45,7 @@ def solve(run: Run) -> None:
     run.save()
     if not attempts.count:
         try:
-            _adopt(run, attempts.choose())
+            _adopt(run, attempts.choose(Lessons()))
         except OutOfReachError:
             run.save()  # the pilots, for a second try with a higher limit
             raise

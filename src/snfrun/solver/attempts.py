@@ -14,7 +14,7 @@ from snfrun.compute.hook import Hook
 from snfrun.errors import InputError
 from snfrun.notation import describe_run, duration
 from snfrun.settings import Config
-from snfrun.solver.choice import PRIORS, Chooser, OutOfReachError
+from snfrun.solver.choice import PRIORS, Chooser, Lessons, OutOfReachError
 from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_kappa
 from snfrun.solver.wish import Wish
 from snfrun.stats.jackknife import Estimate
@@ -50,20 +50,20 @@ class Attempts:
     def __init__(self, wish: Wish, hook: Hook) -> None:
         self.wish, self.hook = wish, hook
         self.state: dict[str, Any] = hook.saved.solving
-        self.pilots = Pilots(hook, self.state.setdefault("pilots", {}))
+        self.pilots = Pilots(hook, self.state)
 
     @property
     def count(self) -> int:
         return self.state.get("count", 0)
 
-    def choose(self, stretch: float = 1.0, surplus: float = 1.0) -> Config:
-        with self.hook.phase("pilots"):
-            plan, check = Chooser(self.wish, self.pilots, stretch, surplus).choose()
-        self.state |= {"count": self.count + 1, "check": list(check)}
-        self.state |= {"stretch": stretch, "surplus": surplus}
+    def choose(self, lessons: Lessons) -> Config:
+        chooser = Chooser(self.wish, self.pilots, lessons)
+        plan = chooser.choose()
         measure = plan.config.measure
         log.info("Chosen: %s, measure.stay=%d.", describe_run(plan.config.as_dict()), measure.stay)
         log.info("%d trajectories should take about %s.", measure.n_meas, duration(plan.seconds))
+        check = chooser.check(plan)
+        self.state |= {"count": self.count + 1, "check": list(check), "lessons": list(lessons)}
         return plan.config
 
     def cross_check(self, analysis: Analysis) -> None:
@@ -78,10 +78,12 @@ class Attempts:
         elif sigmas.max() > verdict.MAX_SIGMAS:
             advice = f"A second flow disagrees by {sigmas.max():.1f}σ."
             analysis.doubt(sigmas > verdict.MAX_SIGMAS, advice)
+        reached = analysis.diagnostics.get("target_reached", True)
+        analysis.diagnostics["solved"] = bool(reached and analysis.reliable_throughout)
 
     def after(self, config: Config, analysis: Analysis) -> Config | None:
         """The next attempt, or None if this one stands or nothing better can be done."""
-        stretch, surplus = self.state["stretch"], self.state["surplus"]
+        least_length, surplus = self.state["lessons"]
         if self.count == MOST_ATTEMPTS:
             return None
         if not analysis.reliable_throughout:
@@ -91,7 +93,9 @@ class Attempts:
                 "The result is unreliable, so a longer flow follows. %s",
                 analysis.diagnostics["advice"],
             )
-            stretch *= STRETCH
+            least_length = max(
+                1, least_length, STRETCH * config.n_sb * config.update.get("sweeps", 1)
+            )
         elif not analysis.diagnostics.get("target_reached", True):
             if config.measure.n_meas == config.measure.max_n_meas or config.measure.pilot_samples:
                 return None
@@ -102,7 +106,7 @@ class Attempts:
         else:
             return None
         try:
-            return self.choose(stretch, surplus)
+            return self.choose(Lessons(least_length, surplus))
         except OutOfReachError as error:
             log.warning("No further attempt: %s", error)
             return None

@@ -1,15 +1,19 @@
 """The rule by which a flow is chosen. docs/solve.md says it in words."""
 
+import logging
 import math
 from typing import Any, NamedTuple
 
 from snfrun.compute.measure import ERROR_MARGIN
-from snfrun.errors import InputError
+from snfrun.errors import InputError, RunError
+from snfrun.host.signals import InterruptedRunError
 from snfrun.notation import duration
 from snfrun.settings import Config
 from snfrun.solver import cost
 from snfrun.solver.pilots import Outcome, Pilots
 from snfrun.solver.wish import Wish, changed
+
+log = logging.getLogger(__name__)
 
 PRIORS = ("free_field", "single_site")
 SHORTEST, MOST_BLOCKS, LONGEST = 32, 10**5, 10**6  # sweeps; beyond 10⁵, a block holds several
@@ -43,7 +47,15 @@ class Plan(NamedTuple):
 
     @property
     def seconds(self) -> float:
-        return self.work * self.outcome.seconds_per_work
+        """With the second flow."""
+        return (1 + CHECK_SHARE) * self.work * self.outcome.seconds_per_work
+
+
+class Lessons(NamedTuple):
+    """What the attempts that failed ask of the next one."""
+
+    least_length: int = 0  # if there is one, no flow is fitted either
+    surplus: float = 1.0  # times as many samples as the pilots suggest
 
 
 def _of_length(sweeps: int) -> dict[str, Any]:
@@ -70,10 +82,8 @@ def _unconstrained(wish: Wish) -> Wish:
 
 
 class Chooser:
-    def __init__(self, wish: Wish, pilots: Pilots, stretch: float, surplus: float) -> None:
-        """After a failed attempt, a flow is `stretch` times as long as the pilots suggest and is
-        not fitted, or has `surplus` times as many samples."""
-        self.wish, self.pilots, self.stretch, self.surplus = wish, pilots, stretch, surplus
+    def __init__(self, wish: Wish, pilots: Pilots, lessons: Lessons) -> None:
+        self.wish, self.pilots, self.lessons = wish, pilots, lessons
         self.limit = 3600 * wish.config.max_solve_hours
 
     def _lengthen(self, wish: Wish, settings: dict[str, Any], length: int) -> Evolution:
@@ -115,7 +125,9 @@ class Chooser:
             )
 
     def _needed(self, spread: float) -> int:
-        return math.ceil(self.surplus * spread * (ERROR_MARGIN / self.wish.log_z_error) ** 2)
+        return math.ceil(
+            self.lessons.surplus * spread * (ERROR_MARGIN / self.wish.log_z_error) ** 2
+        )
 
     def _sized(self, flow: dict[str, Any], spread: float) -> Config:
         """With enough trajectories for the error, and a stay for the observables."""
@@ -151,8 +163,8 @@ class Chooser:
 
     def _annealed(self, evolution: Evolution) -> Plan:
         """Fewer and longer trajectories cost the same, so a small error makes them longer."""
-        wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE / self.stretch
-        length = evolution.length_for(variance)
+        wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE
+        length = max(evolution.length_for(variance), self.lessons.least_length)
         plan = self._tried(evolution.settings | _of_length(length), variance)
         if plan.outcome.variance > 2 * variance and wish.is_free("n_sb"):  # it fell more slowly
             length = int(length * plan.outcome.variance / variance)
@@ -173,12 +185,18 @@ class Chooser:
 
     def _best(self, evolution: Evolution) -> Plan:
         best = self._annealed(evolution)
-        if self.stretch > 1 or not self.wish.is_free("n_ab"):
+        if self.lessons.least_length or not self.wish.is_free("n_ab"):
             return best
         for flow in self._fitted_flows(evolution):
             fitting = cost.of_training(self.wish.granted(flow))
             if fitting < min(FIT_SHARE * best.work, LONGEST_FIT):
-                rival = self._tried(flow, VARIANCE / 4)
+                try:
+                    rival = self._tried(flow, VARIANCE / 4)
+                except InterruptedRunError:
+                    raise
+                except (InputError, RunError) as error:
+                    log.info("No fitted flow here: %s", error)
+                    continue
                 enough = rival.config.measure.n_meas < rival.config.measure.max_n_meas
                 sound = rival.outcome.reliable and rival.outcome.variance < 2 * VARIANCE
                 if sound and enough and rival.work < best.work:
@@ -200,18 +218,18 @@ class Chooser:
             f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that limit."
         )
 
-    def _check(self, budget: float) -> Outcome:
+    def check(self, plan: Plan) -> Outcome:
         """Another evolution, with longer trajectories and more clusters, and never any layers."""
         wish = _unconstrained(self.wish)
         evolution = self._evolution(wish)
-        length = int(2 * self.stretch * evolution.length_for(VARIANCE))
+        length = max(2 * evolution.length_for(VARIANCE), self.lessons.least_length)
         different = {"update.heatbath_every": 4, "update.cluster_every": 12}
         config = wish.granted(evolution.settings | _of_length(length) | different)
-        samples = min(max(CHECK_SAMPLES, int(budget / cost.of_trajectory(config))), MANY_SAMPLES)
+        affordable = int(CHECK_SHARE * plan.work / cost.of_trajectory(config))
+        samples = min(max(CHECK_SAMPLES, affordable), MANY_SAMPLES)
         return self.pilots.run(config, samples, "Second flow")
 
-    def choose(self) -> tuple[Plan, Outcome]:
-        """The plan, and the outcome of the second flow that its result must agree with."""
+    def choose(self) -> Plan:
         plan = self._best(self._evolution(self.wish))
         self._check_within_reach(plan)
-        return plan, self._check(CHECK_SHARE * plan.work)
+        return plan

@@ -15,6 +15,7 @@ from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
 from snfrun.flow.protocols import AdaptiveProtocol
 from snfrun.notation import describe_flow
+from snfrun.saved import Saved
 from snfrun.settings import EXECUTION_KEYS, Config
 from snfrun.solver import cost
 from snfrun.solver.wish import changed
@@ -45,8 +46,8 @@ class Outcome(NamedTuple):
 class _PilotHook(Hook):
     """Stops with its caller, and keeps its progress to itself."""
 
-    def __init__(self, caller: Hook) -> None:
-        super().__init__(ranks=caller.ranks)
+    def __init__(self, caller: Hook, saved: Saved) -> None:
+        super().__init__(saved, caller.ranks)
         self.caller = caller
 
     def progress(
@@ -68,8 +69,10 @@ def log_z_at_each_kappa(analysis: Analysis) -> Estimate:
     return Estimate(np.array([log_z.value]), np.array([log_z.error]))
 
 
-def _run(config: Config, caller: Hook) -> Outcome:
-    hook, flow = _PilotHook(caller), build_flow(config)
+def _run(config: Config, hook: Hook) -> Outcome:
+    flow = build_flow(config)
+    if hook.saved.protocol:
+        flow.protocol.load_state_dict(hook.saved.protocol)
     with contextlib.closing(Engine(config, flow, pilot=True)) as engine:
         prepare(engine, hook, training=config.n_ab > 0)
         analysis = Analysis(engine, Measurement(engine, hook).take())
@@ -89,16 +92,30 @@ def _run(config: Config, caller: Hook) -> Outcome:
 
 
 class Pilots:
-    def __init__(self, hook: Hook, outcomes: dict[str, Any]) -> None:
-        """`outcomes` is saved with the run, so that no finished pilot is run twice."""
-        self.hook, self.outcomes = hook, outcomes
+    def __init__(self, hook: Hook, state: dict[str, Any]) -> None:
+        """`state` is saved with the run: the finished pilots, and the one under way."""
+        self.hook, self.outcomes = hook, state.setdefault("pilots", {})
+        self.under_way = state.setdefault("under_way", {})
+
+    def _resumed(self, key: str, config: Config) -> Outcome:
+        """A pilot with layers is short, and starts again, as its weights are not saved."""
+        hook = _PilotHook(self.hook, Saved(**self.under_way.get(key, {})))
+
+        def note_progress() -> None:
+            hook.update_saved()
+            self.under_way[key] = {} if config.n_ab else dict(vars(hook.saved))
+
+        with self.hook.phase("pilots", note_progress):
+            outcome = _run(config, hook)
+        self.under_way.clear()
+        return outcome
 
     def run(self, config: Config, samples: int, title: str = "Pilot") -> Outcome:
         config = changed(config, _PLAIN_MEASUREMENT | {"measure.n_meas": samples})
         settings = {k: v for k, v in config.as_dict().items() if k not in EXECUTION_KEYS}
         key = str(stream_key(settings))
         if key not in self.outcomes:
-            outcome = _run(config, self.hook)
+            outcome = self._resumed(key, config)
             self.outcomes[key] = list(outcome)
             flow = describe_flow(config.as_dict())
             log.info("%s: %s, %d samples: Var w = %.3g", title, flow, samples, outcome.variance)
