@@ -150,8 +150,8 @@ def test_too_few_samples_are_no_success_and_each_attempt_is_longer(cli):
 
 
 def test_a_cap_on_the_samples_and_a_layer_that_cannot_be_fitted(cli):
-    line = f"solve {SMALL} measure.target_error=1e-4 measure.max_n_meas=1e4 coupling=mlp train=fit"
-    outcome = cli.ok(f"{line} train.steps=1 train.batch_size=16 hydra.run.dir=run")
+    line = f"solve {SMALL} measure.target_error=1e-4 measure.max_n_meas=1e4 coupling=stencil train=fit"
+    outcome = cli.ok(f"{line} train.steps=1 train.batch_size=32 hydra.run.dir=run")
     assert "No fitted flow" in outcome.stderr and len(cli.load("run").work) <= 1e4
 
 
