@@ -8,8 +8,8 @@ therefore α⟨w⟩ + (1 − α) Var w/2, where α grows with Var w. Near a perf
 same minimum and the same Hessian, Cov(J, J).
 A step that clearly raises ⟨w⟩ is never taken.
 
-Each round has a fresh batch. After k steps that gained no more than noise would, a step is shortened
-to 1/(k + 1), which averages the rounds.
+Each round has a fresh batch. After k steps that gained no more than noise would, a step is
+shortened to 1/(k + 1), which averages the rounds.
 """
 
 import contextlib
