@@ -137,6 +137,7 @@ def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(c
     assert (
         1e-5 < float(re.search(r"Within reach is measure.target_error=(\S+)\. ", stderr)[1]) < 1e-2
     )
+    assert "float" in cli(f"solve {SMALL} n_ab=0 measure.target_error=1e-12").stderr
     line = f"solve {SMALL} hydra.run.dir=second"
     assert cli(f"{line} max_solve_hours=1e-9").status == 2
     assert "Pilot" not in cli.ok("solve resume=second max_solve_hours=1").stderr
@@ -150,7 +151,9 @@ def test_too_few_samples_are_no_success_and_each_attempt_is_longer(cli):
 
 
 def test_a_cap_on_the_samples_and_a_layer_that_cannot_be_fitted(cli):
-    line = f"solve {SMALL} measure.target_error=1e-4 measure.max_n_meas=1e4 coupling=stencil train=fit"
+    line = (
+        f"solve {SMALL} measure.target_error=1e-4 measure.max_n_meas=1e4 coupling=stencil train=fit"
+    )
     outcome = cli.ok(f"{line} train.steps=1 train.batch_size=32 hydra.run.dir=run")
     assert "No fitted flow" in outcome.stderr and len(cli.load("run").work) <= 1e4
 

@@ -127,7 +127,9 @@ def test_each_point_of_a_scan_has_its_own_verdict(cli):
 def test_a_long_scan_of_the_protocol_stays_small_and_exact(cli):
     theory = Theory(4, 2, 0.2, 0.6)
     line = f"measure {theory} n_ab=0 n_sb=5000 measure.scan=true measure.n_meas=400"
-    log_z = cli.results(line).read("scan/log_z")
+    results = cli.results(line)
+    log_z = results.read("scan/log_z")
+    assert len(results.estimates["log_z"].jackknife) == 401
     assert log_z["jackknife"].shape == (101, 5000)
     for stage in (1000, 3500, 5000):
         exact = transfer_matrix(Theory(4, 2, 0.2 * stage / 5000, 0.6 * stage / 5000)).log_z

@@ -4,15 +4,12 @@ import argparse
 import logging
 from collections.abc import Sequence
 
-from hydra._internal.callbacks import Callbacks
-from hydra.core.hydra_config import HydraConfig
-from omegaconf import OmegaConf
-
 from snfrun.cli.options import parse
 from snfrun.cli.show import show
 from snfrun.cli.task import FAILED, run_in_hydra
-from snfrun.config.compose import HYDRA_ERRORS, explain, hydra_state
+from snfrun.config.compose import HYDRA_ERRORS, explain
 from snfrun.config.plan import PlannedJob, Request, Sweep, plan
+from snfrun.config.recording import as_hydra_sweep
 from snfrun.errors import InputError
 from snfrun.host import ranks
 from snfrun.host.signals import InterruptedRunError
@@ -37,13 +34,7 @@ def make_request(command: str, options: argparse.Namespace, n_ranks: int = 1) ->
 
 def _run_sweep(jobs: list[PlannedJob], sweep: Sweep) -> list[int]:
     log.info("A sweep of %d jobs in %s", len(jobs), sweep.folder)
-    with hydra_state():
-        master = sweep.master.unpack()
-        HydraConfig.instance().set_config(master)
-        callbacks, name = Callbacks(master), master.hydra.job.config_name
-        callbacks.on_multirun_start(config=master, config_name=name)
-        sweep.folder.mkdir(parents=True, exist_ok=True)
-        OmegaConf.save(master, sweep.folder / "multirun.yaml")
+    with as_hydra_sweep(sweep) as master:
         if sweep.local:
             statuses = [run_in_hydra(planned) for planned in jobs]
         else:
@@ -57,7 +48,6 @@ def _run_sweep(jobs: list[PlannedJob], sweep: Sweep) -> list[int]:
                 log.error("snfrun: the launcher failed: %s", error)
                 return [FAILED]
             log.info("All jobs have ended. See: %s", command_line("report", str(sweep.folder)))
-        callbacks.on_multirun_end(config=master, config_name=name)
     return statuses
 
 

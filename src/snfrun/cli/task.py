@@ -3,16 +3,9 @@
 import logging
 import signal
 
-import yaml
-from hydra._internal.callbacks import Callbacks
-from hydra.core import utils as hydra_utils
-from hydra.core.hydra_config import HydraConfig
-from hydra.types import HydraContext, RunMode
-from omegaconf import DictConfig, read_write
-
 from snfrun.config import plugins
-from snfrun.config.compose import hydra_state, plain_loader
 from snfrun.config.plan import PlannedJob
+from snfrun.config.recording import as_hydra_job
 from snfrun.errors import InputError, RunError
 from snfrun.host import ranks, signals
 from snfrun.notation import shown
@@ -58,32 +51,7 @@ def run_job(job: Job) -> int:
 def run_in_hydra(planned: PlannedJob, job_id: str | None = None) -> int:
     """As `run_job`, with Hydra's record in the folder, and its callbacks, logging and variables."""
     job = planned.job
-    if ranks.join().rank > 0 or "${" in str(job.folder):  # Hydra would interpolate that name
+    if ranks.join().rank > 0:
         return run_job(job)
-
-    def task(_: DictConfig) -> int | signals.InterruptedRunError:
-        if (record := job.folder / ".hydra/config.yaml").exists():  # Hydra's lacks what run= adds
-            text = yaml.safe_dump(job.config.as_dict(), sort_keys=False, allow_unicode=True)
-            record.write_text(text, encoding="utf-8")
-        try:
-            return run_job(job)
-        except signals.InterruptedRunError as stop:
-            return stop  # Hydra would print it as a failure
-
     plugins.load(job.plugins)
-    with hydra_state():
-        composed = planned.composed.unpack()
-        if job_id:
-            with read_write(composed.hydra):
-                composed.hydra.job.id = job_id
-        HydraConfig.instance().set_config(composed)
-        callbacks, single = Callbacks(composed), composed.hydra.mode == RunMode.RUN
-        if single:
-            callbacks.on_run_start(config=composed, config_name=planned.primary)
-        context = HydraContext(plain_loader(), callbacks)
-        returned = hydra_utils.run_job(task, composed, "hydra.run.dir", None, context)
-        if single:
-            callbacks.on_run_end(config=composed, config_name=planned.primary, job_return=returned)
-    if isinstance(returned.return_value, signals.InterruptedRunError):
-        raise returned.return_value
-    return returned.return_value
+    return as_hydra_job(planned, lambda: run_job(job), job_id)

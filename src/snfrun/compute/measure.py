@@ -27,8 +27,10 @@ ERROR_MARGIN = 1.1  # over four times the 2.2 % by which a jackknife error scatt
 SCAN_CELLS, MIN_BLOCKS = 500_000, 20  # a long scan has fewer jackknife blocks, to stay small
 
 
-def jackknife_blocks(points: int) -> int:
-    return min(max(SCAN_CELLS // points, MIN_BLOCKS), MAX_BLOCKS)
+def scan_blocks(points: int) -> int:
+    """A divisor of MAX_BLOCKS, so that each is made of whole blocks of the other estimates."""
+    most = max(SCAN_CELLS // points, MIN_BLOCKS)
+    return max(n for n in range(1, MAX_BLOCKS + 1) if MAX_BLOCKS % n == 0 and n <= most)
 
 
 class Measurement:
@@ -58,8 +60,10 @@ class Measurement:
     def _sample(
         self, name: str, total: int, program: Program, summarise: Callable[[Batch], Summary]
     ) -> Samples:
-        blocks = jackknife_blocks(len(self.forward.counts) - self.first_point)
-        samples = self.samples.setdefault(name, Samples(total, blocks, self.columns))
+        blocks = scan_blocks(len(self.forward.counts) - self.first_point)
+        samples = self.samples.setdefault(
+            name, Samples(total, columns=self.columns, scan_blocks=blocks)
+        )
         title = {"forward": "Measuring", "reverse": "Measuring in reverse", "pilot": "Pilot"}[name]
         key = self.engine.streams.key(name)
         sample(self.engine, self.hook, title, program, key, samples, summarise)

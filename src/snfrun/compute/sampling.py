@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
@@ -29,12 +30,16 @@ class Samples:
     total: int
     blocks: int = MAX_BLOCKS
     columns: list[str] = field(default_factory=list)  # the names of what the tallies average
+    scan_blocks: int = MAX_BLOCKS  # of the tally named "scan"
     done: int = 0
     kept: dict[str, Floats] = field(default_factory=dict)
     tallies: dict[str, Tally] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         self.edges = block_edges(self.total, self.blocks)
+
+    def edges_of(self, tally: str) -> NDArray[np.int64]:
+        return block_edges(self.total, self.scan_blocks) if tally == "scan" else self.edges
 
     def add(self, size: int, kept: dict[str, Floats], tallies: dict[str, Tally]) -> None:
         for name, values in kept.items():
@@ -43,7 +48,9 @@ class Samples:
             self.kept[name][..., self.done : self.done + size] = values
         for name, tally in tallies.items():
             if name not in self.tallies:
-                self.tallies[name] = Tally.empty(len(self.edges) - 1, *tally.means.shape[1:])
+                self.tallies[name] = Tally.empty(
+                    len(self.edges_of(name)) - 1, *tally.means.shape[1:]
+                )
             self.tallies[name].add(tally)
         self.done += size
 
@@ -54,11 +61,12 @@ class Samples:
             for name, tally in self.tallies.items()
         }
         counts = {"total": self.total, "blocks": self.blocks, "done": self.done}
+        counts["scan_blocks"] = self.scan_blocks
         return counts | {"columns": self.columns, "kept": kept, "tallies": tallies}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Samples":
-        samples = cls(state["total"], state["blocks"], state["columns"])
+        samples = cls(state["total"], state["blocks"], state["columns"], state["scan_blocks"])
         samples.add(state["done"], {name: t.numpy() for name, t in state["kept"].items()}, {})
         for name, arrays in state["tallies"].items():
             samples.tallies[name] = Tally(0, *(tensor.numpy().copy() for tensor in arrays))
@@ -99,7 +107,9 @@ def sample(
 
     def run_chunk(batch: Batch) -> Any:
         kept, tallied = summarise(batch)
-        tallies = {name: Tally.of(samples.edges, *of, batch.first) for name, of in tallied.items()}
+        tallies = {
+            name: Tally.of(samples.edges_of(name), *of, batch.first) for name, of in tallied.items()
+        }
         return batch.size, kept, tallies
 
     def show(in_flight: int = 0) -> None:

@@ -4,6 +4,7 @@ import logging
 import math
 from typing import Any, NamedTuple
 
+from snfrun.compute import verdict
 from snfrun.compute.measure import ERROR_MARGIN
 from snfrun.errors import InputError, RunError
 from snfrun.host.signals import InterruptedRunError
@@ -171,7 +172,8 @@ class Chooser:
             plan = self._tried(evolution.settings | _of_length(length), variance)
         most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
         factor = self._needed(plan.outcome.spread) / min(most, measure.max_n_meas / 2)
-        if factor < 1.5 or plan.seconds > 2 * self.limit or not wish.is_free("n_sb"):
+        hopeless = plan.seconds > 2 * self.limit or plan.outcome.floor > wish.log_z_error
+        if factor < 1.5 or hopeless or not wish.is_free("n_sb"):
             return plan
         longer = evolution.settings | _of_length(int(factor * length))
         return self._tried(longer, plan.outcome.spread / factor)
@@ -199,11 +201,16 @@ class Chooser:
                     continue
                 enough = rival.config.measure.n_meas < rival.config.measure.max_n_meas
                 sound = rival.outcome.reliable and rival.outcome.variance < 2 * VARIANCE
-                if sound and enough and rival.work < best.work:
+                fine = rival.outcome.floor < self.wish.log_z_error
+                if sound and enough and fine and rival.work < best.work:
                     best = rival
         return best
 
     def _check_within_reach(self, plan: Plan) -> None:
+        if plan.outcome.floor > self.wish.log_z_error:
+            volume = plan.config.lattice.volume
+            errors = self.wish.log_z_error / volume, plan.outcome.floor / volume
+            raise OutOfReachError(verdict.below_the_floor(*errors))
         if plan.seconds <= self.limit:
             return
         each = cost.of_trajectory(plan.config) * plan.outcome.seconds_per_work

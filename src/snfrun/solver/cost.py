@@ -3,6 +3,7 @@
 The unit is about a nanosecond of the fused kernels on one core. Only ratios decide anything.
 """
 
+from snfrun.compute.coverage import SHARE_OF_STEPS
 from snfrun.settings import Config
 
 # For each site:
@@ -29,5 +30,7 @@ def of_training(config: Config) -> float:
 
 
 def of_run(config: Config, samples: int) -> float:
-    directions = 2 if config.measure.reverse else 1
-    return of_training(config) + directions * samples * of_trajectory(config)
+    passes = 2.0 if config.measure.reverse else 1.0
+    if config.n_ab:
+        passes += SHARE_OF_STEPS  # the check for missed modes
+    return of_training(config) + passes * samples * of_trajectory(config)

@@ -39,6 +39,7 @@ class Outcome(NamedTuple):
     reliable: bool
     log_z: list[float]  # at each κ
     errors: list[float]
+    floor: float  # the least error of ln Z that rounding allows
     knots: list[float] | None  # of an adaptive protocol
     seconds_per_work: float  # from the clock: for telling the user, never for choosing
 
@@ -86,6 +87,7 @@ def _run(config: Config, hook: Hook) -> Outcome:
         bool(analysis.diagnostics["reliable"]),
         log_z.value.tolist(),
         log_z.error.tolist(),
+        analysis.floor,
         protocol.fractions[1:-1].tolist() if isinstance(protocol, AdaptiveProtocol) else None,
         seconds / (config.measure.n_meas * cost.of_trajectory(config)),
     )

@@ -5,7 +5,7 @@ import contextlib
 import torch
 
 from snfrun.compute.build import build_component, build_lattice
-from snfrun.compute.measure import jackknife_blocks
+from snfrun.compute.measure import scan_blocks
 from snfrun.host import resources
 from snfrun.settings import Config
 
@@ -40,5 +40,5 @@ def memory_needs(command: str, config: Config) -> dict[str, float]:
     if training:
         needs["train.batch_size"] = 32 * config.train.batch_size
     if measure.scan:
-        needs["n_sb with measure.scan"] = 400 * config.n_sb * jackknife_blocks(max(config.n_sb, 1))
+        needs["n_sb with measure.scan"] = 400 * config.n_sb * scan_blocks(max(config.n_sb, 1))
     return dict(needs)
