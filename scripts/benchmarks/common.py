@@ -7,11 +7,13 @@ import logging
 import sys
 import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import snfrun
 from snfrun.cli.main import main
 from snfrun.notation import with_error
 
+ROOT = Path(__file__).parents[2]
 _FOLDERS = tempfile.TemporaryDirectory()
 atexit.register(_FOLDERS.cleanup)
 

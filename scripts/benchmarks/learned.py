@@ -1,6 +1,6 @@
 """The tables of docs/learned-flows.md."""
 
-from common import print_tables, row, run, shown
+from common import marked, print_tables, row, run, shown
 
 import snfrun
 
@@ -24,7 +24,7 @@ def cost(results: snfrun.Results) -> float:
 
 
 def log_z(results: snfrun.Results) -> str:
-    return shown(results.estimates["log_z"]) + ("" if results.reliable else ", unreliable")
+    return shown(results.estimates["log_z"]) + marked(results)
 
 
 def gains() -> None:

@@ -2,14 +2,13 @@
 
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
-from common import marked, print_tables, row, run, seconds, shown
+from common import ROOT, marked, print_tables, row, run, seconds, shown
 
 from snfrun.notation import describe_flow, lattice_name
 
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
+sys.path.append(str(ROOT / "tests"))
 import oracle
 
 HYBRID = "measure +experiment=phi4_64x64_critical measure.stay=0"
