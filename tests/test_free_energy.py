@@ -62,9 +62,10 @@ def test_a_plain_flow_that_has_dropped_modes_is_marked_and_bar_is_right(cli):
 def test_every_row_of_the_table(cli, backend, theory):
     """In the broken phase the evolution must be very slow to cross the transition."""
     flow = "n_sb=3000" if theory.kappa == 0.3 > theory.lam else "n_sb=300"
-    if theory.lam == 10 or abs(theory.kappa) in (0.29, 0.32, 0.5):  # beyond the plain heatbath
-        prior = "single_site" if theory.lam == 10 else "free_field"
-        flow = f"n_sb=600 update=hybrid protocol=adaptive prior={prior}"
+    if abs(theory.kappa) in (0.29, 0.32, 0.5):  # beyond the plain heatbath
+        flow = "n_sb=600 update=hybrid protocol=adaptive prior=free_field"
+    if theory.lam == 10:  # the sites hardly change their sign, except in clusters
+        flow = "n_sb=600 update=hybrid protocol=adaptive prior=single_site update.cluster_every=2"
     samples = 1000 if theory.nt == 8 or "hybrid" in flow else 3000
     results = cli.results(
         f"measure {theory} n_ab=0 {flow} measure.n_meas={samples} backend={backend}"

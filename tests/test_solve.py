@@ -132,7 +132,7 @@ def test_an_unreliable_attempt_is_followed_by_a_longer_one(cli):
 
 def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(cli):
     line = f"solve {Theory(4, 4, 0.3, 10)} n_ab=0 hydra.run.dir=run"
-    status, stdout, stderr = cli(f"{line} measure.target_error=1e-7 max_solve_hours=0.001")
+    status, stdout, stderr = cli(f"{line} measure.target_error=1e-6 max_solve_hours=0.001")
     assert (status, stdout) == (2, "") and "would take about" in stderr
     assert (
         1e-5 < float(re.search(r"Within reach is measure.target_error=(\S+)\. ", stderr)[1]) < 1e-2
