@@ -17,6 +17,7 @@ from support import ROOT, TINY, assert_agrees, assert_same_numbers, steps_done, 
 
 import snfrun
 from snfrun import registry
+from snfrun.compute.analysis import Analysis
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in .* is unreliable")
 TRAIN = [*TINY.split(), "measure.save_configs=500"]
@@ -112,6 +113,15 @@ def test_bad_input_is_refused_and_nothing_is_written(words, saying, tmp_path):
 def test_a_doubtful_result_comes_with_a_warning():
     with pytest.warns(UserWarning, match="is unreliable"):
         snfrun.run("measure", "n_ab=0", "n_sb=0", "measure.n_meas=100")
+
+
+def test_so_does_one_whose_scan_is_doubtful_at_an_earlier_kappa(monkeypatch):
+    def doubtful_first(analysis, original=Analysis._scan_verdicts):
+        return original(analysis) | {"reliable": np.array([False, True])}
+
+    monkeypatch.setattr(Analysis, "_scan_verdicts", doubtful_first)
+    with pytest.warns(UserWarning, match="at some κ"):
+        snfrun.run("measure", *EVOLVE, "action.kappa=0.1", "measure.scan_kappa=[0.05]")
 
 
 def test_ctrl_c_checkpoints_and_then_reaches_the_caller(tmp_path, caplog):

@@ -59,10 +59,14 @@ def _wide_prior(self, normal, sample=priors.FreeFieldPrior.sample):
     return 1.02 * sample(self, normal)
 
 
+def _no_slope(y, a, b, bend=quartic._bend):
+    return bend(y, a, b)[0], torch.ones_like(y)
+
+
 SLIPS = {
     "coupling=stencil": (steps.Transform, "__call__", _no_jacobian),
     "coupling=mlp": (Coupling, "reverse", Coupling.forward),
-    "coupling=quartic": (quartic, "_log_slope", lambda q: -1.25 * torch.log1p(q)),
+    "coupling=quartic": (quartic, "_bend", _no_slope),
     "update=heatbath": (updates.Heatbath, "constants", _eager_heatbath),
     "update=hybrid": (steps, "swendsen_wang", _weak_bonds),
     "prior=free_field": (priors.FreeFieldPrior, "sample", _wide_prior),

@@ -14,7 +14,7 @@ from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.config.values import fixed_keys, parameters
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BUDGET = {"train.steps": "2", "train.batch_size": "16", "measure.n_meas": "200"}
+BUDGET = {"train.steps": "2", "train.batch_size": "224", "measure.n_meas": "200"}
 
 
 def blocks(page, language):
@@ -38,7 +38,7 @@ def save_files(page, folder):
 
 def on_a_small_budget(command):
     text = " ".join(command)
-    if command[0] not in ("train", "measure") or "resume=" in text:
+    if command[0] not in ("train", "measure") or "resume=" in text or "choice.yaml" in text:
         return command
     small = [
         f"{key}={value}"
@@ -57,8 +57,8 @@ def test_the_commands_of_a_page_run_in_order(cli, page):
     save_files(page, cli.folder)
     for command in commands(page):
         status, _, stderr = cli("", *on_a_small_budget(command))
-        missed = 3 * any("target_error" in word for word in command)  # at the cap of 200 samples
-        assert status == missed, f"{command}: {stderr}"
+        capped = command[0] != "solve" and "target_error" in " ".join(command)  # at 200 samples
+        assert status == (3 if capped else 0), f"{command}: {stderr}"
     for program in blocks(page, "python"):
         if not program.startswith("# "):
             subprocess.run([sys.executable, "-c", program], cwd=cli.folder, check=True)

@@ -120,7 +120,7 @@ def test_raw_samples_are_not_taken_in_silence(n, least):
 def test_true_jackknife_arrays_pass_without_a_warning(bins, spread):
     rng = np.random.default_rng(bins)
     x = rng.normal(2, 1, (2, 4000))
-    tally = Tally.of(jackknife.block_edges(4000, bins), spread * rng.normal(size=4000), x)
+    tally = Tally.of(jackknife.bin_edges(4000, bins), spread * rng.normal(size=4000), x)
     means = tally.averages()
     for array in (tally.log_ratio(), tally.ess(), np.exp(means), means[:, 0] / means[:, 1] ** 2):
         assert np.array_equal(Estimate.of(array).value, array[0])

@@ -133,6 +133,7 @@ def test_a_users_coupling_can_be_fitted(cli, backend):
 def test_too_many_weights_are_refused(cli):
     cli.refused("train coupling=mlp train=fit", saying=["at most 1000", "train=quick"])
     cli.refused(f"train {QUARTIC} train.batch_size=20", saying="Raise it to 56")
+    cli.refused("train train=fit", saying="Raise it to 1152")  # four of its blocks count
 
 
 class Stopping(Hook):
@@ -227,3 +228,4 @@ def test_no_error_is_below_the_floor_and_no_target_is_chased_there(cli):
     errors += [*found.scan["log_z"].error, found.estimates["free_energy"].error * SMALL.volume]
     assert errors == pytest.approx([floor] * 6, rel=1e-9, abs=0) and floor > 0
     assert found.attributes["n_meas"] < 10_000
+    assert "below the floor from rounding" in outcome.stdout

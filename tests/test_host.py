@@ -82,6 +82,11 @@ def test_a_gpu_that_cannot_run_a_kernel(config, gpu, said, monkeypatch):
         chosen(config, device="cuda")
 
 
+def test_a_run_that_began_on_a_gpu_stays_there(config, gpu):
+    for begun_on, expected in (("torch, cuda", "cuda"), ("fused, cpu", "cpu"), ("", "cpu")):
+        assert devices.choose(devices.keeping_the_gpu(config, begun_on))[0].type == expected
+
+
 def test_gradients_are_summed_on_the_cpu(monkeypatch):
     class OnAGpu:
         def cpu(self):

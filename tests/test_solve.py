@@ -31,7 +31,7 @@ def solved(shared_cli):
 
 def test_it_reaches_the_default_error_and_says_what_it_chose_beforehand(solved):
     outcome, results = solved
-    for name, precision in (("log_z", 0.01), ("log_z_check", 0.05)):
+    for name, precision in (("log_z", 0.01), ("log_z_second", 0.05)):
         assert_agrees(results.estimates[name], EXACT.log_z, precision)
     assert_agrees(results.estimates["phi2"], EXACT.phi2, 0.01)
     assert results.reliable and results.estimates["log_z"].error > 0.005

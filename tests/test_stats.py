@@ -23,7 +23,7 @@ def rng():
 
 @pytest.mark.parametrize(("offset", "width"), [(0, 1), (-1e5, 1), (1e5, 300)])
 def test_chunked_tallies_against_leaving_blocks_out_by_hand(rng, offset, width):
-    n, edges = 103, jackknife.block_edges(103, 10)
+    n, edges = 103, jackknife.bin_edges(103, 10)
     work, values, tally = rng.normal(offset, width, n), rng.normal(size=(1, n)), Tally.empty(10, 1)
     for start in range(0, n, 17):
         tally.add(Tally.of(edges, work[start : start + 17], values[:, start : start + 17], start))
@@ -37,13 +37,13 @@ def test_chunked_tallies_against_leaving_blocks_out_by_hand(rng, offset, width):
 
 def test_gaussian_work_has_known_estimates_and_errors(rng):
     n, variance = 400_000, 0.25
-    tally = Tally.of(jackknife.block_edges(n), rng.normal(3, variance**0.5, n))
+    tally = Tally.of(jackknife.bin_edges(n), rng.normal(3, variance**0.5, n))
     log_ratio = Estimate.of(tally.log_ratio())
     assert_agrees(log_ratio, variance / 2 - 3, 1e-3)
     assert_agrees(Estimate.of(tally.ess()), np.exp(-variance), 1e-3)
     assert log_ratio.error == pytest.approx((np.expm1(variance) / n) ** 0.5, rel=0.09)
     relative = jackknife.error_of_error(log_ratio.jackknife) / log_ratio.error
-    assert relative == pytest.approx((2 * jackknife.MAX_BLOCKS) ** -0.5, rel=0.2)
+    assert relative == pytest.approx((2 * jackknife.MAX_BINS) ** -0.5, rel=0.2)
 
 
 @pytest.mark.parametrize("k", [0.2, 0.5, 0.9])
@@ -56,14 +56,14 @@ def test_pareto_k_finds_the_shape(rng, k):
 def test_one_weight_that_makes_most_of_the_variance_is_doubted(rng, share, doubted):
     work = rng.normal(0, 1, 200_000)
     work[0] = -0.5 * (logsumexp(-2 * work[1:]) + np.log(share / (1 - share)))
-    evidence, doubts = verdict.of_weights(work, Tally.of(jackknife.block_edges(len(work)), work))
+    evidence, doubts = verdict.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))
     assert evidence["pareto_k"] < 0.5 and evidence["n_eff"] > 1000  # these two see nothing
     assert ["One trajectory" in doubt for doubt in doubts] == [True] * doubted
 
 
 def test_bennett_is_unbiased_and_knows_its_error(rng):
     """Gaussian work obeys Crooks' relation if its mean is ΔF + σ²/2 in each direction."""
-    n, edges, pulls = 2000, jackknife.block_edges(2000), []
+    n, edges, pulls = 2000, jackknife.bin_edges(2000), []
     for _ in range(200):
         found = Estimate.of(bennett.log_ratio(rng.normal(7, 2, n), rng.normal(-3, 2, n), edges))
         pulls.append((found.value + 5) / found.error)
@@ -81,7 +81,7 @@ def test_the_independence_chain_has_honest_errors(rng):
     pulls, rates = [], []
     for _ in range(100):
         x = rng.normal(size=20_000)
-        acceptance, tau, means = chain.analyse(-x, x[None], rng)
+        acceptance, tau, means = chain.analyse(-x, x[None], rng, 1)
         assert tau[0] > 1
         pulls.append((means[0, 0] - 1) / Estimate.of(means).error[0])
         rates.append(acceptance[0])
@@ -105,7 +105,7 @@ def test_notation(value, error, text):
 
 
 def _doubts(work):
-    return verdict.of_weights(work, Tally.of(jackknife.block_edges(len(work)), work))[1]
+    return verdict.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))[1]
 
 
 @pytest.mark.parametrize(("k", "doubted"), [(0.5, False), (0.7, True)])
@@ -125,7 +125,7 @@ def test_too_few_effective_samples_are_doubted(n, doubted):
 def test_each_other_check_turns_at_its_documented_limit(rng, past, doubted):
     one, noise = Estimate(0.0, 0.6), rng.normal(size=10_000)
     change = (noise - noise.mean()) / noise.std() + past * 4 / 100
-    drift = Tally.of(jackknife.block_edges(10_000), 0 * noise, change[None])
+    drift = Tally.of(jackknife.bin_edges(10_000), 0 * noise, change[None])
     assert bool(verdict.of_thermalisation(drift, "key")[1]) == doubted
     assert bool(verdict.of_agreement(one, Estimate(past * 4, 0.8))[1]) == doubted
     assert bool(verdict.of_chain(past * 10, 4000)) == doubted
@@ -133,7 +133,7 @@ def test_each_other_check_turns_at_its_documented_limit(rng, past, doubted):
 
 
 def test_the_points_of_a_scan_are_tallied_as_if_one_by_one(rng):
-    edges = jackknife.block_edges(103, 10)
+    edges = jackknife.bin_edges(103, 10)
     work, values = rng.normal(0, [[1], [300]], (2, 103)), rng.normal(size=(2, 3, 103))
     together = Tally.empty(10, 2, 3)
     for at in range(0, 103, 17):

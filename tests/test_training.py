@@ -94,6 +94,8 @@ def test_measure_finds_the_newest_finished_run_of_its_flow(cli):
     )
     torch.testing.assert_close(used, trained, rtol=0, atol=0)
     cli.refused(f"measure {TINY} n_ab=3", saying=["snfrun train", "n_ab (2 there, 3 here)"])
+    scan = cli.ok(f"measure {TINY} measure.scan_kappa=[0.1]")  # its layers lead to the first κ
+    assert "outputs/other" in scan.stdout and "other settings" not in scan.stderr
 
 
 def test_runs_from_another_runs_flow_have_samples_of_their_own(cli):

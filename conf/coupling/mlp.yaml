@@ -1,4 +1,4 @@
 name: mlp
 scale: true
-width: null  # N_s · N_t
+width: null  # V, the number of sites
 depth: 1

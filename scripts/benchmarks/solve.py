@@ -11,10 +11,24 @@ from snfrun.notation import describe_flow, lattice_name
 sys.path.append(str(ROOT / "tests"))
 import oracle
 
-HYBRID = "measure +experiment=phi4_64x64_critical measure.stay=0"
+HYBRID = "measure +experiment=phi4_64x64_critical measure.stay=0 update.cluster_every=0"
 FITTED = "train +experiment=phi4_16x8_quartic"
-# The theory, an error that takes about a minute, and the best flow known.
-TUNED = ()
+# A theory, an error that takes about a minute, and the best flow known for its ln Z.
+TUNED = (
+    ("lattice.size=64 action.kappa=0.2705", 2.5e-6, f"{HYBRID} n_sb=4000 measure.n_meas=2000"),
+    (
+        "lattice.size=32 action.kappa=0.340301 action.lam=1",
+        1.2e-5,
+        f"{HYBRID} n_sb=16000 update.heatbath_every=3 measure.n_meas=2000",
+    ),
+    ("action.kappa=0.2", 3e-8, f"{FITTED} measure.n_meas=1e7"),
+    ("action.kappa=0.25", 2.2e-7, f"{FITTED} measure.n_meas=1e7"),
+    (
+        "lattice.size=32 action.kappa=0.25 action.lam=0.5",
+        8e-7,
+        f"{FITTED} n_ab=100 n_sb=100 update=hybrid update.cluster_every=0 measure.n_meas=3e4",
+    ),
+)
 
 
 def exact() -> None:

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from snfrun.stats.jackknife import Estimate
     from snfrun.storage.results import Results, load_results
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Action",
     "Coupling",

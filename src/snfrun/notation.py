@@ -1,6 +1,7 @@
 """Numbers and names as physicists write them."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ LABELS = {
     "delta_log_z": "ln Z/Z₀",
     "log_z_reverse": "ln Z, reverse",
     "delta_log_z_reverse": "ln Z/Z₀, reverse",
-    "log_z_check": "ln Z, 2nd flow",
+    "log_z_second": "ln Z, 2nd flow",
     "log_z_bar": "ln Z, BAR",
     "delta_log_z_bar": "ln Z/Z₀, BAR",
     "ess": "ESS",
@@ -24,6 +25,12 @@ LABELS = {
     "mh_tau_int": "MH τ_int",
     "mh_phi2": "MH ⟨φ²⟩",
 }
+
+
+def aligned(lines: Sequence[Sequence[str]]) -> str:
+    """A table in plain text."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def with_error(value: float, error: float) -> str:

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from snfrun.compute import verdict
 from snfrun.errors import InputError
 from snfrun.stats.combination import is_repeat, weighted_mean
-from snfrun.stats.jackknife import Estimate, as_samples, block_edges, traced
+from snfrun.stats.jackknife import Estimate, as_samples, bin_edges, traced
 from snfrun.stats.propagation import HEAD, name_of_samples
 from snfrun.stats.weights import Tally
 from snfrun.storage.results import Results, read_all
@@ -90,7 +90,7 @@ def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
     if not np.isfinite(work.min()):
         raise InputError("log_weight holds NaN or +inf, or no weight above zero.")
     work = np.where(np.isinf(work), work.min() + 1e4, work)  # a weight of zero
-    tally = Tally.of(block_edges(len(work)), work, array.reshape(len(work), -1).T)
+    tally = Tally.of(bin_edges(len(work)), work, array.reshape(len(work), -1).T)
     if len(work) < HEAD:
         warnings.warn(f"{len(work)} samples are too few to trust the error.", stacklevel=2)
     elif doubts := verdict.of_weights(work, tally)[1]:

@@ -14,12 +14,17 @@ from snfrun.registry import KINDS
 MAX_VOLUME = 2**24
 MAX_BLOCKS_A_TRAJECTORY = 4 * 10**6
 Extent = Annotated[int, Range(2, 4096)]
-Blocks = Annotated[int, Range(0, 100_000)]
-Samples = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a stream holds 4×10⁹")]
+BlockCount = Annotated[int, Range(0, 100_000)]
+SampleCount = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a stream holds 4×10⁹")]
 
 # What a flow is, and what may change when a run is resumed.
 FLOW_KEYS = ("lattice", "action", "n_ab", "n_sb", *KINDS)
 EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note", "max_solve_hours")
+
+
+def volume_of(lattice: dict[str, int]) -> int:
+    """From that section of a config."""
+    return lattice["ns"] ** (lattice["dim"] - 1) * lattice["nt"]
 
 
 @dataclass(frozen=True)
@@ -30,7 +35,7 @@ class LatticeConfig:
 
     @property
     def volume(self) -> int:
-        return self.ns ** (self.dim - 1) * self.nt
+        return volume_of(vars(self))
 
     def __post_init__(self) -> None:
         if self.volume > MAX_VOLUME:
@@ -68,14 +73,14 @@ class TrainConfig:
 
 @dataclass(frozen=True)
 class MeasureConfig:
-    n_meas: Samples
+    n_meas: SampleCount
     scan: bool
     reverse: bool
     thermalisation: Sweeps
     independence_mh: bool
     save_configs: Annotated[int, Range(0, 4 * 10**9)]
     target_error: Annotated[float, Range(1e-15, 1)] | None
-    max_n_meas: Samples
+    max_n_meas: SampleCount
     pilot_samples: Annotated[int, Range(0, 4 * 10**9)] = 50_000
     stay: Annotated[int, Range(0, 10**6)] = 0
     scan_kappa: list[Kappa] | None = None
@@ -109,8 +114,8 @@ class Config:
 
     lattice: LatticeConfig
     action: ActionConfig
-    n_ab: Blocks
-    n_sb: Blocks
+    n_ab: BlockCount
+    n_sb: BlockCount
     prior: dict[str, Any]
     coupling: dict[str, Any]
     update: dict[str, Any]
@@ -185,7 +190,7 @@ def differences(
 ) -> dict[str, tuple[Any, Any]]:
     """The dotted keys whose values differ; with `within`, only under those top-level keys.
 
-    Rounding is no difference: a sweep in binary steps stored 0.24000000000000002, and 3e-17 for 0.
+    Rounding is no difference: 0.24000000000000002 equals 0.24, and 3e-17 equals 0.
     """
 
     def same(x: Any, y: Any) -> bool:
@@ -199,6 +204,20 @@ def differences(
         for key in a | b
         if not same(a.get(key), b.get(key)) and (within is None or key.split(".")[0] in within)
     }
+
+
+def flow_differences(old: dict[str, Any], new: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
+    """In what a flow is trained for. With a scan along κ, that is the scan's first κ."""
+
+    def as_trained(tree: dict[str, Any]) -> dict[str, Any]:
+        kappas = tree["measure"]["scan_kappa"] or [tree["action"]["kappa"]]
+        return tree | {"action": tree["action"] | {"kappa": kappas[0]}}
+
+    return differences(as_trained(old), as_trained(new), FLOW_KEYS)
+
+
+def without_execution(tree: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in tree.items() if key not in EXECUTION_KEYS}
 
 
 def describe(changes: dict[str, tuple[Any, Any]]) -> str:

@@ -4,7 +4,8 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snfrun.notation import LABELS, describe_run, duration, shown, with_error
+from snfrun.notation import LABELS, aligned, describe_run, duration, shown, with_error
+from snfrun.settings import volume_of
 
 if TYPE_CHECKING:
     from snfrun.storage.results import Results
@@ -30,16 +31,26 @@ def _estimates(results: "Results") -> Rows:
     return rows
 
 
+def _remedy(results: "Results") -> str:
+    """For a target error that was missed."""
+    measure, volume = results.config["measure"], volume_of(results.config["lattice"])
+    if not results.reliable:
+        return "the estimate is unreliable"
+    if measure["target_error"] * volume < results.diagnostics.get("log_z_floor", 0):
+        return "it is below the floor from rounding, so use dtype=float64"
+    count = "max_n_meas" if measure["pilot_samples"] else "n_meas"
+    return f"measure again with run=FOLDER and a larger measure.{count}"
+
+
 def _verdict(results: "Results") -> Rows:
     checks = results.diagnostics
     evidence = f"Pareto k = {checks['pareto_k']:.2f}, {checks['n_eff']:.0f} effective samples"
     rows = [("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})")]
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
+    if not results.reliable and results.attributes["command"] != "solve":
+        rows.append(("", "snfrun solve chooses a flow for you."))
     if target := results.config["measure"]["target_error"]:
-        count = "max_n_meas" if results.config["measure"]["pilot_samples"] else "n_meas"
-        more = f"measure again with run=FOLDER and a larger measure.{count}"
-        remedy = more if results.reliable else "the estimate is unreliable"
-        outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {remedy}"
+        outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {_remedy(results)}"
         rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
     return rows
 
@@ -55,8 +66,7 @@ def _scan(results: "Results") -> Rows:
                 [LABELS[name], *map(with_error, scan[name]["value"], scan[name]["error"])]
             )
     columns.append(["verdict", *("reliable" if ok else "UNRELIABLE" for ok in scan["reliable"])])
-    padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in columns]
-    lines = ["  ".join(cells).rstrip() for cells in zip(*padded, strict=True)]
+    lines = aligned(list(zip(*columns, strict=True))).splitlines()
     return [("scan", lines[0]), *(("", line) for line in lines[1:])]
 
 

@@ -7,6 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from snfrun.api.apart import apart
 from snfrun.cli.launch import make_request
 from snfrun.cli.main import JOB_COMMANDS
@@ -77,6 +79,8 @@ def _warn_of_doubts(results: Results) -> None:
         warnings.warn(f"The run in {folder} is unreliable. {advice}", stacklevel=3)
     elif not checks.get("target_reached", True):
         warnings.warn(f"The run in {folder} did not reach measure.target_error.", stacklevel=3)
+    elif "scan/reliable" in results and not np.all(results.read("scan/reliable")):
+        warnings.warn(f"The run in {folder} is unreliable at some κ of its scan.", stacklevel=3)
 
 
 def run(command: str, *overrides: Word) -> Any:

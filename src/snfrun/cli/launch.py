@@ -1,4 +1,4 @@
-"""`snfrun train` and `snfrun measure`: plan the jobs, then run or submit them."""
+"""`snfrun solve`, `train` and `measure`: plan the jobs, then run or submit them."""
 
 import argparse
 import logging

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 import snfrun
-from snfrun.cli.streams import prepare_streams
+from snfrun.cli.stdio import prepare_streams
 from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.errors import InputError, unknown_name
 

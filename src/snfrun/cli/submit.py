@@ -18,7 +18,7 @@ from hydra.types import HydraContext
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf  # type: ignore
 from omegaconf import DictConfig, open_dict, read_write
 
-from snfrun.cli.streams import prepare_streams
+from snfrun.cli.stdio import prepare_streams
 from snfrun.cli.task import FAILED, run_in_hydra
 from snfrun.config.compose import plain_loader, select
 from snfrun.config.overrides import literal, quoted

@@ -81,11 +81,9 @@ class Analysis:
 
     def _estimates(self, jackknives: dict[str, Floats]) -> dict[str, Estimate]:
         """No error of ln Z or a²f is below the floor."""
-        floors = dict.fromkeys(("log_z", "log_z_reverse", "log_z_bar"), self.floor)
-        floors["free_energy"] = self.floor / self.flow.lattice.volume
         estimates = {name: Estimate.of(array) for name, array in jackknives.items()}
         for name, estimate in estimates.items():
-            if floor := floors.get(name.removeprefix("delta_")):
+            if floor := jackknife.floor_of(name, self.floor, self.flow.lattice.volume):
                 estimates[name] = replace(estimate, error=np.maximum(estimate.error, floor))
         return estimates
 

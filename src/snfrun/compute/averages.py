@@ -10,6 +10,7 @@ from snfrun import registry
 from snfrun.arrays import Floats
 from snfrun.backends.program import Batch
 from snfrun.compute.engine import Engine
+from snfrun.compute.sampling import Summary
 from snfrun.errors import InputError, RunError
 from snfrun.flow.steps import Record, Step
 from snfrun.physics import observables
@@ -52,8 +53,8 @@ def check_finite(batch: Batch, *arrays: Floats) -> None:
         raise RunError(
             f"the work is not finite in trajectories {batch.first} to "
             f"{batch.first + batch.size - 1}, and leaving them out would bias the result. "
-            "Train with a lower train.lr, bring the prior closer to the target, or try "
-            "dtype=float64."
+            "Bring the prior closer to the target, try dtype=float64, or if Adam trained the "
+            "flow, lower train.lr."
         )
 
 
@@ -100,3 +101,8 @@ class Averager:
         check_finite(batch, total)
         columns /= self.counts[:, None, None]
         return Averages(total, work, columns, correlator / self.counts[-1])
+
+    def work_and_drift(self, batch: Batch) -> Summary:
+        """All that is kept of trajectories that run backward from thermalised chains."""
+        chunk = self(batch)
+        return Summary({"work": chunk.total_work}, {"drift": chunk.drift()})

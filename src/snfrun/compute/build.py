@@ -5,7 +5,6 @@ from typing import Any
 import torch
 
 from snfrun import registry
-from snfrun.compute.fit import check_size
 from snfrun.compute.streams import Streams
 from snfrun.flow.flow import Flow
 from snfrun.physics.action import Action
@@ -28,7 +27,7 @@ def build_flow(config: Config, origin: str = "") -> Flow:
     target, *onward = (Action.phi4(kappa, config.action.lam) for kappa in config.kappas)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(Streams(config, origin).key("weights"))
-        flow = Flow(
+        return Flow(
             lattice,
             target,
             build_component(config, "prior", lattice, target),
@@ -42,6 +41,3 @@ def build_flow(config: Config, origin: str = "") -> Flow:
             onward,
             config.blocks_between,
         )
-    if config.train.method == "fit" and config.n_ab:
-        check_size(config, len(flow.weights) // config.n_ab)
-    return flow

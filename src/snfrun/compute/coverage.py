@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.backends.program import Batch, stream_key
+from snfrun.backends.program import stream_key
 from snfrun.compute import verdict
 from snfrun.compute.averages import Averager
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.sampling import Samples, Summary, sample
+from snfrun.compute.sampling import Samples, sample
 from snfrun.flow.quartic import QuarticCoupling
 from snfrun.physics.observables import JUDGED
 from snfrun.stats.jackknife import Estimate
@@ -44,17 +44,13 @@ def _sample(
     forward, least = samples["forward"], engine.config.measure.check_samples
     averager = Averager(engine, engine.flow.check_steps(sweeps), forward.columns[:JUDGED])
 
-    def summarise(batch: Batch) -> Summary:
-        chunk = averager(batch)
-        return Summary({"work": chunk.total_work}, {"drift": chunk.drift()})
-
     # To see a missing share of the target as small as the error of ln Z takes about 1/error chains.
     wanted = 3 / max(_forward(forward)[1].error, 1e-12)
     affordable = SHARE_OF_STEPS * forward.total * forward_steps / averager.program.length
     fresh = Samples(max(least, int(min(wanted, affordable))), columns=forward.columns)
     check = samples.setdefault(f"check {sweeps}", fresh)
     key = stream_key(engine.streams.key("check"), sweeps)
-    sample(engine, hook, "Checking the flow", averager.program, key, check, summarise)
+    sample(engine, hook, "Checking the flow", averager.program, key, check, averager.work_and_drift)
     return check
 
 

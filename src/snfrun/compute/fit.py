@@ -171,6 +171,7 @@ class _Fit:
 
 def fit(engine: Engine, hook: Hook) -> None:
     config, saved = engine.config, hook.saved
+    check_size(config, len(engine.flow.weights) // config.n_ab)
     fitting, history = _Fit(engine, hook), saved.history.tolist()
 
     def note_progress() -> None:

@@ -11,7 +11,7 @@ Advance = Callable[[int, str], None]  # takes the count done and a remark
 
 
 class Hook:
-    """This one shows nothing and never stops. A run folder's checkpoints, in `runs.run`."""
+    """This one shows nothing and never stops. `runs.run.Run` also writes checkpoints."""
 
     def __init__(self, saved: Saved | None = None, ranks: Ranks | None = None) -> None:
         self.saved, self.ranks = saved or Saved(), ranks or Ranks()

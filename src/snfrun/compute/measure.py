@@ -19,18 +19,24 @@ from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
 from snfrun.physics.observables import JUDGED
 from snfrun.saved import Saved
-from snfrun.stats.jackknife import MAX_BLOCKS, Estimate
+from snfrun.stats.jackknife import MAX_BINS, Estimate
 
 log = logging.getLogger(__name__)
 
 ERROR_MARGIN = 1.1  # over four times the 2.2 % by which a jackknife error scatters
-SCAN_CELLS, MIN_BLOCKS = 500_000, 20  # a long scan has fewer jackknife blocks, to stay small
+SCAN_CELLS, MIN_BINS = 500_000, 20  # a long scan has fewer jackknife bins, to stay small
 
 
-def scan_blocks(points: int) -> int:
-    """A divisor of MAX_BLOCKS, so that each is made of whole blocks of the other estimates."""
-    most = max(SCAN_CELLS // points, MIN_BLOCKS)
-    return max(n for n in range(1, MAX_BLOCKS + 1) if MAX_BLOCKS % n == 0 and n <= most)
+def scan_bins(points: int) -> int:
+    """A divisor of MAX_BINS, so that each is made of whole bins of the other estimates."""
+    most = max(SCAN_CELLS // points, MIN_BINS)
+    return max(n for n in range(1, MAX_BINS + 1) if MAX_BINS % n == 0 and n <= most)
+
+
+def safe_spread(ess: Floats) -> float:
+    """N Δ(ln Z)², plus three of its own errors, from the jackknife array of a pilot's ESS."""
+    spread = Estimate.of(1 / ess - 1)
+    return max(0.0, float(spread.value + 3 * spread.error))
 
 
 class Measurement:
@@ -60,9 +66,9 @@ class Measurement:
     def _sample(
         self, name: str, total: int, program: Program, summarise: Callable[[Batch], Summary]
     ) -> Samples:
-        blocks = scan_blocks(len(self.forward.counts) - self.first_point)
+        bins = scan_bins(len(self.forward.counts) - self.first_point)
         samples = self.samples.setdefault(
-            name, Samples(total, columns=self.columns, scan_blocks=blocks)
+            name, Samples(total, columns=self.columns, scan_bins=bins)
         )
         title = {"forward": "Measuring", "reverse": "Measuring in reverse", "pilot": "Pilot"}[name]
         key = self.engine.streams.key(name)
@@ -75,12 +81,7 @@ class Measurement:
     def _sample_reverse(self, total: int) -> None:
         steps = self.flow.reverse_steps(self.settings.thermalisation, self.settings.stay)
         reverse = Averager(self.engine, steps, self.columns[:JUDGED])
-
-        def summarise(batch: Batch) -> Summary:
-            chunk = reverse(batch)
-            return Summary({"work": chunk.total_work}, {"drift": chunk.drift()})
-
-        self._sample("reverse", total, reverse.program, summarise)
+        self._sample("reverse", total, reverse.program, reverse.work_and_drift)
 
     def _count_for(self, target: float) -> int:
         """From a pilot that is then thrown away, so that the stopping rule adds no bias."""
@@ -92,13 +93,12 @@ class Measurement:
         if verdict.of_weights(pilot.kept["work"], tally)[1]:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
             return self.settings.n_meas
-        variance = Estimate.of(1 / tally.ess() - 1)  # N Δ(ln Z)²
         floor = log_z_floor(self.engine, tally, self.columns) / self.flow.lattice.volume
         if target < floor:
             log.warning("%s", verdict.below_the_floor(target, floor))
             target = floor
         allowed = target * self.flow.lattice.volume / ERROR_MARGIN
-        needed = max(0, math.ceil((variance.value + 3 * variance.error) / allowed**2))
+        needed = math.ceil(safe_spread(tally.ess()) / allowed**2)
         count = max(self.settings.n_meas, min(needed, self.settings.max_n_meas))
         estimate = f", about {duration(seconds * count / pilot.total)}" if fresh else ""
         log.info("Δ(a²f) = %g needs %d samples; taking %d%s.", target, needed, count, estimate)

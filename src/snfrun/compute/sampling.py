@@ -14,7 +14,7 @@ from snfrun.backends.program import AbandonedError, Batch, Program
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.errors import InputError, RunError
-from snfrun.stats.jackknife import MAX_BLOCKS, block_edges
+from snfrun.stats.jackknife import MAX_BINS, bin_edges
 from snfrun.stats.weights import Tally
 
 
@@ -28,18 +28,18 @@ class Summary(NamedTuple):
 @dataclass
 class Samples:
     total: int
-    blocks: int = MAX_BLOCKS
+    bins: int = MAX_BINS
     columns: list[str] = field(default_factory=list)  # the names of what the tallies average
-    scan_blocks: int = MAX_BLOCKS  # of the tally named "scan"
+    scan_bins: int = MAX_BINS  # of the tally named "scan"
     done: int = 0
     kept: dict[str, Floats] = field(default_factory=dict)
     tallies: dict[str, Tally] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.edges = block_edges(self.total, self.blocks)
+        self.edges = bin_edges(self.total, self.bins)
 
     def edges_of(self, tally: str) -> NDArray[np.int64]:
-        return block_edges(self.total, self.scan_blocks) if tally == "scan" else self.edges
+        return bin_edges(self.total, self.scan_bins) if tally == "scan" else self.edges
 
     def add(self, size: int, kept: dict[str, Floats], tallies: dict[str, Tally]) -> None:
         for name, values in kept.items():
@@ -60,13 +60,13 @@ class Samples:
             name: [torch.tensor(array) for array in (tally.counts, tally.log_sums, tally.means)]
             for name, tally in self.tallies.items()
         }
-        counts = {"total": self.total, "blocks": self.blocks, "done": self.done}
-        counts["scan_blocks"] = self.scan_blocks
+        counts = {"total": self.total, "bins": self.bins, "done": self.done}
+        counts["scan_bins"] = self.scan_bins
         return counts | {"columns": self.columns, "kept": kept, "tallies": tallies}
 
     @classmethod
     def restore(cls, state: dict[str, Any]) -> "Samples":
-        samples = cls(state["total"], state["blocks"], state["columns"], state["scan_blocks"])
+        samples = cls(state["total"], state["bins"], state["columns"], state["scan_bins"])
         samples.add(state["done"], {name: t.numpy() for name, t in state["kept"].items()}, {})
         for name, arrays in state["tallies"].items():
             samples.tallies[name] = Tally(0, *(tensor.numpy().copy() for tensor in arrays))

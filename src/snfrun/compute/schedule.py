@@ -48,7 +48,7 @@ def _learn(engine: Engine, hook: Hook, protocol: LearnedProtocol) -> None:
     tried, every = [], range(1, protocol.stages + 1)
     with resumable(hook, "protocol") as rounds:
         for number in range(protocol.rounds + 1):
-            samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, blocks=2))
+            samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, bins=2))
             _pilot(engine, hook, number, engine.flow.actions(), every, samples, _moments)
             means, products = samples.tallies["moments"].averages()[0].reshape(2, -1)
             dissipation = products - means * means.sum()  # each stage's share of Var w
@@ -64,7 +64,7 @@ def _adapt(engine: Engine, hook: Hook, protocol: AdaptiveProtocol) -> None:
     ends = np.unique(np.ceil(np.arange(1, INTERVALS + 1) * stages / INTERVALS)).astype(int)
     with resumable(hook, "protocol") as rounds:
         for number in range(protocol.rounds):
-            samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, blocks=2))
+            samples = rounds.setdefault(f"round {number}", Samples(protocol.samples, bins=2))
             actions = [start, *protocol.between(start, end, stages), end]
             _pilot(engine, hook, number, actions, {*ends}, samples, lambda w: Summary({"w": w}, {}))
             protocol.even_out(ends / stages, samples.kept["w"].var(1))

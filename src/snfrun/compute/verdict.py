@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.stats.chain import BLOCK_IN_TAU, MIN_BLOCKS
 from snfrun.stats.jackknife import Estimate
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
@@ -16,9 +15,10 @@ from snfrun.stats.weights import Tally
 MAX_PARETO_K = 0.6
 MIN_EFFECTIVE_SAMPLES = 100
 MIN_OVERLAP = 10
+MIN_CHAIN_IN_TAU = 400
 MAX_SIGMAS = 4.0
 
-LONGER_FLOW = "Raise n_sb (and n_ab with it), train for longer, or let snfrun solve choose."
+LONGER_FLOW = "Raise n_sb (and n_ab with it). Near the transition or beyond, use update=hybrid."
 
 
 def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[str]]:
@@ -72,7 +72,7 @@ def of_coverage(missed: float, error: float) -> list[str]:
         return []
     return [
         f"The flow does not reach {100 * missed:.2g} % of the target, as reverse trajectories "
-        "show, so ln Z is too low. Raise n_sb (and n_ab with it), or let snfrun solve choose."
+        f"show, so ln Z is too low. {LONGER_FLOW}"
     ]
 
 
@@ -84,6 +84,6 @@ def below_the_floor(target: float, floor: float) -> str:
 
 
 def of_chain(tau: float, steps: int) -> list[str]:
-    if steps >= MIN_BLOCKS * BLOCK_IN_TAU * tau / 5:
+    if steps >= MIN_CHAIN_IN_TAU * tau:
         return []
     return [f"The Metropolis–Hastings chain is too short for τ = {tau:.1f}. Raise measure.n_meas."]

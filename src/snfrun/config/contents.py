@@ -8,16 +8,10 @@ from snfrun.config.groups import SECTIONS
 from snfrun.config.overrides import literal
 from snfrun.errors import InputError
 from snfrun.settings import flatten
+from snfrun.solver.wish import SOLVER_GROUPS
 
 Tree = dict[Any, Any]
 
-SOLVER_GROUPS = {
-    "prior": "free_field",
-    "coupling": "quartic",
-    "update": "hybrid",
-    "protocol": "adaptive",
-    "train": "fit",
-}
 # OmegaConf lets a default show through a ???, so this stands in for it until a value replaces it.
 NEEDED = "??? (it needs a value)"
 

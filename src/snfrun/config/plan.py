@@ -20,7 +20,7 @@ from snfrun.config.sources import Library
 from snfrun.config.sweeps import Axes, Grid
 from snfrun.errors import InputError
 from snfrun.runs.job import Job
-from snfrun.settings import EXECUTION_KEYS
+from snfrun.settings import without_execution
 from snfrun.solver.choice import SIZING_SAMPLES
 from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.storage.files import CHECKPOINT
@@ -136,7 +136,7 @@ class Planner:
             checkpoint = load_checkpoint(origin)
             stored = checkpoint.config
             if run:  # a new run, perhaps on another machine
-                stored = {key: value for key, value in stored.items() if key not in EXECUTION_KEYS}
+                stored = without_execution(stored)
             if run and checkpoint.solving:  # its count was for its own flow and target
                 stored["measure"] = stored["measure"] | {"pilot_samples": SIZING_SAMPLES}
             primary = self.composer.library.add_stored(stored, origin / CHECKPOINT)

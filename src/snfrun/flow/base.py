@@ -33,7 +33,7 @@ class Prior(nn.Module):
     lattice_dims: tuple[int, ...] = (2,)
     action: Action
     log_z0: float | None  # None if unknown: the run then gives differences only
-    thermalisation = 0  # heatbath sweeps at `action` that follow `sample`
+    thermalisation = 0  # Monte Carlo sweeps at `action` that follow `sample`
 
     def __init__(self, lattice: Lattice, target: Action) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""The built-in coupling layers. All are odd under φ → −φ; `scale=false` makes one additive."""
+"""The affine coupling layers. All are odd under φ → −φ; `scale=false` makes one additive."""
 
 import functools
 import itertools

@@ -86,7 +86,7 @@ class LearnedProtocol(Protocol):
 @register("protocol", "adaptive")
 class AdaptiveProtocol(Protocol):
     """Straight between a few knots, which short pilot runs move until the work of every interval
-    has the same spread. Its cost does not grow with the number of stages.
+    has the same spread. A pilot has a quarter of the stages, and few trajectories.
 
     `knots` are the fractions at equally spaced stages to start from, without the two ends.
     """

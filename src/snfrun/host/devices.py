@@ -4,6 +4,7 @@ import functools
 import logging
 import os
 import re
+from dataclasses import replace
 
 import torch
 
@@ -89,6 +90,14 @@ def _device(config: Config, has_kernels: bool) -> torch.device:
         )
     _say_once(logging.WARNING, f"Using the CPU, as {fault}.")
     return cpu
+
+
+def keeping_the_gpu(config: Config, begun_on: str) -> Config:
+    """A run that began on a GPU goes on there, so that its random numbers stay the same."""
+    automatic = config.device == "auto" and config.backend == "auto"
+    if automatic and begun_on.endswith("cuda") and torch.cuda.device_count():
+        return replace(config, backend="torch")
+    return config
 
 
 def choose(config: Config, has_kernels: bool = True) -> tuple[torch.device, str, str | None]:

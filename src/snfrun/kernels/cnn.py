@@ -27,7 +27,7 @@ from snfrun.kernels.simd import (
 from snfrun.kernels.sites import RUN
 from snfrun.kernels.tile import INVERSE, OPTION, PARITY, WEIGHTS, Kernel, Tile
 
-CENTRE = 4  # of a site's 3×3 surroundings, which `Tile.squares` lists row by row
+MIDDLE = 4  # of a site's 3×3 surroundings, which `Tile.squares` lists row by row
 
 
 @inline
@@ -70,10 +70,10 @@ def forward(tile: Tile, row: Array, tape: Field) -> None:
     # The networks share their loads. An additive layer convolves t twice, and ignores the copy.
     (t_cross, t_diagonal), (s_cross, s_diagonal) = _taps(weights, 0), _taps(weights, nets - 1)
     for k in range(half):
-        x, four = active[k, CENTRE], cross(phi, active[k])
+        x, four = active[k, MIDDLE], cross(phi, active[k])
         hidden_t[x], hidden_s[x] = dot(t_cross, four), dot(s_cross, four)
     for k in range(half):
-        x, five = frozen[k, CENTRE], diagonal(phi, frozen[k])
+        x, five = frozen[k, MIDDLE], diagonal(phi, frozen[k])
         hidden_t[x], hidden_s[x] = dot(t_diagonal, five), dot(s_diagonal, five)
     for x in range(2 * half * nets):  # the map of s follows that of t
         hidden_t[x] = tanh(hidden_t[x])
@@ -87,7 +87,7 @@ def forward(tile: Tile, row: Array, tape: Field) -> None:
     for start in range(0, half, RUN):
         total = zero
         for k in range(start, min(start + RUN, half)):
-            x = active[k, CENTRE]
+            x = active[k, MIDDLE]
             old[k] = value = phi[x]
             log_scale = (1 if inverse else -1) * (absolute(s[k]) if nets == 2 else zero)
             scale = exp(log_scale)
@@ -107,7 +107,7 @@ def backward(tile: Tile, row: Array, tape: Field) -> None:
     old, t, s = advance(tape, 4 * half), advance(tape, 5 * half), advance(tape, 6 * half)
     grad_t, grad_s = scratch, advance(scratch, 2 * half)  # both before the last tanh
     for k in range(half):
-        x = active[k, CENTRE]
+        x = active[k, MIDDLE]
         upstream = grad[x]
         phi[x] = old[k]
         grad_t[x] = upstream * (1 - t[k] * t[k])
@@ -125,12 +125,12 @@ def backward(tile: Tile, row: Array, tape: Field) -> None:
         # Each hidden unit is replaced by the gradient before its tanh.
         five, four = (o, o, o, o, o), (o, o, o, o)
         for k in range(half):
-            y, readers = active[k, CENTRE], diagonal(grad_out, active[k])[::-1]
+            y, readers = active[k, MIDDLE], diagonal(grad_out, active[k])[::-1]
             five = add_scaled(five, hidden[y], readers)
             hidden[y] = dot(w_diagonal, readers) * (1 - hidden[y] * hidden[y])
         _add_taps(grad_weights, second, five)
         for k in range(half):
-            y, others = frozen[k, CENTRE], cross(grad_out, frozen[k])[::-1]
+            y, others = frozen[k, MIDDLE], cross(grad_out, frozen[k])[::-1]
             four = add_scaled(four, hidden[y], others)
             hidden[y] = dot(w_cross, others) * (1 - hidden[y] * hidden[y])
         _add_taps(grad_weights, second + 1, four)
@@ -138,12 +138,12 @@ def backward(tile: Tile, row: Array, tape: Field) -> None:
         w_cross, w_diagonal = _taps(weights, net)
         five, four = (o, o, o, o, o), (o, o, o, o)
         for k in range(half):
-            z, readers = frozen[k, CENTRE], diagonal(hidden, frozen[k])[::-1]
+            z, readers = frozen[k, MIDDLE], diagonal(hidden, frozen[k])[::-1]
             five = add_scaled(five, phi[z], readers)
             grad[z] += dot(w_diagonal, readers)
         _add_taps(grad_weights, first, five)
         for k in range(half):
-            z, others = frozen[k, CENTRE], cross(hidden, frozen[k])[::-1]
+            z, others = frozen[k, MIDDLE], cross(hidden, frozen[k])[::-1]
             four = add_scaled(four, phi[z], others)
             grad[z] += dot(w_cross, others)
         _add_taps(grad_weights, first + 1, four)

@@ -44,7 +44,7 @@ class Action(NamedTuple):
 
     @property
     def normalisable(self) -> bool:
-        """In two dimensions."""
+        """In two dimensions. Users' plugins may call it."""
         return self.normalisable_in(2)
 
 

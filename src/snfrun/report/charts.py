@@ -65,6 +65,10 @@ class Chart:
     relative: bool = False  # to the smallest lattice
     instead: tuple[str, ...] = ()  # axes to try, in this order, where `x` has one value
 
+    @property
+    def shows_ess(self) -> bool:
+        return self.y is _ess
+
 
 _BOTH = ("n_ab", "n_sb")
 CHARTS = (
@@ -125,7 +129,7 @@ def _deciding_keys(rows: Sequence[Row]) -> list[str]:
 def _point(chart: Chart, rows: Sequence[Row]) -> Point:
     """Of runs that differ in their seed. An error is that of one run, which more do not lower."""
     values, errors = zip(*map(chart.y, rows), strict=True)
-    if chart.y is _ess:
+    if chart.shows_ess:
         mean = weighted_mean([row.estimates["ess"] for row in rows]).mean
     else:
         mean = Estimate(sum(values) / len(rows), math.hypot(*errors) / len(rows))
@@ -169,7 +173,8 @@ def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
             panel[label] = [_point(chart, places[x]) for x in sorted(places)]
         panel = _relative(panel) if chart.relative else panel
         spread = len({point.x for points in panel.values() for point in points}) > 1
-        if spread and {*_varying(members)} & {*chart.compares} and len(panel) > chart.relative:
+        enough_series = len(panel) >= (2 if chart.relative else 1)
+        if spread and enough_series and {*_varying(members)} & {*chart.compares}:
             panels[title] = panel
             if sum(len(points) > 1 for points in panel.values()) > 1:
                 rich[title] = panel

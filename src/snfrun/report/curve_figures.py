@@ -1,6 +1,5 @@
 """Drawing estimates against settings."""
 
-import logging
 import re
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -12,10 +11,8 @@ from snfrun.physics.observables import OBSERVABLES
 from snfrun.report import style
 from snfrun.report.curves import SIZES, Panel, Spot, arrange
 from snfrun.report.rows import ACTION, LATTICE, Label, in_order, ordered, shapes_the_run, varying
-from snfrun.report.style import COLOURS, MARKERS, MAX_COLOURS, MAX_PANELS, POINTS
+from snfrun.report.style import COLOURS, MARKERS, POINTS
 from snfrun.report.words import as_text, axis_label, in_common, phrases, short
-
-log = logging.getLogger(__name__)
 
 # A figure's panels, by the estimate on the y axis and the settings in the title.
 Panels = dict[tuple[str, Label], Panel]
@@ -95,10 +92,8 @@ def _lattices(spots: Sequence[Spot]) -> list[str]:
 
 
 def _fits(name: str, panels: Panels) -> bool:
-    if len(panels) > MAX_PANELS or len({s for p in panels.values() for s in p}) > MAX_COLOURS:
-        log.warning("No figure %s: too many settings vary. Give fewer folders.", name)
-        return False
-    return bool(panels)
+    series = {label for panel in panels.values() for label in panel}
+    return bool(panels) and style.has_room(name, len(panels), len(series))
 
 
 def figure_of(

@@ -38,7 +38,9 @@ class Row:
         if not config["n_ab"]:
             del config["coupling"], config["train"]
         if not config["n_sb"]:
-            del config["update"], config["protocol"]
+            del config["protocol"]
+            if not config["measure"]["stay"] and not config["measure"]["scan_kappa"]:
+                del config["update"]
         config["lattice"] = dict(config["lattice"])
         if config["lattice"]["dim"] == 1:
             del config["lattice"]["ns"]

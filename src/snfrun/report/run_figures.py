@@ -31,7 +31,8 @@ def _training(row: Row) -> Figure | None:
     if (steps := len(history["loss"])) < 2:
         return None
     labels = {"loss": r"loss $\langle w\rangle$", "loss_variance": "variance of $w$"}
-    labels |= {"ess": "ESS of a batch", "lr": "learning rate"}
+    by_adam = row.results.config["train"]["method"] == "adam"
+    labels |= {"ess": "ESS of a batch", "lr": "learning rate" if by_adam else "share of the step"}
     figure, axes = style.panels(4)
     bins = np.array_split(np.arange(steps), min(steps, MAX_CURVE_POINTS))
     x = [indices.mean() + 1 for indices in bins]
@@ -41,7 +42,7 @@ def _training(row: Row) -> Figure | None:
         band = one.fill_between(x, low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
         (line,) = one.plot(x, [v.mean() for v in values], color=COLOURS[0], linewidth=1)
         one.set(xlabel="step", ylabel=label)
-        if name == "lr":
+        if name == "lr" and by_adam:
             one.set_yscale("log")
     legend = {f"mean of {len(bins[0])} steps": line, "their range": band}
     return style.finish(figure, _title(row), legend if len(bins[0]) > 1 else {})
@@ -77,10 +78,12 @@ def _scan(row: Row) -> Figure | None:
     order = np.argsort(scan[moving[0]], kind="stable")
     x, reliable = scan[moving[0]][order], scan.get("reliable", np.ones(len(order)))[order]
     along = (
-        "$a$, the coefficient of $\\phi^2$,"
+        "$r$, the coefficient of $\\phi^2$,"
         if moving[0] == "a"
         else axis_label(f"action.{moving[0]}")
     )
+    if row.settings["measure.scan"]:
+        along += " along the protocol"
     names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", "phi2", "susceptibility")
     figure, axes = style.panels(len(names))
     notes: dict[str, Any] = {}
@@ -90,7 +93,7 @@ def _scan(row: Row) -> Figure | None:
         look = {"fmt": ".-", "color": COLOURS[0], "errorevery": every, "markevery": every}
         one.errorbar(x, value, error, **look, **POINTS)
         notes |= style.mark_unreliable(one, x, value, reliable)
-        one.set(xlabel=f"{along} along the protocol", ylabel=axis_label(name))
+        one.set(xlabel=along, ylabel=axis_label(name))
     couplings = []
     for key in ACTION:
         path = scan[key.removeprefix("action.")]

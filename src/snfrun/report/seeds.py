@@ -29,7 +29,7 @@ def without_seed(row: Row) -> Label:
     """What the seeds of one run share. A flow that snfrun chose follows from the seed."""
     if row.solved:
         asked = (*THEORY, "measure.scan_kappa", "measure.target_error")
-        keys = [key for key in row.settings if key in asked or key.startswith("solve.")]
+        keys = [key for key in row.settings if key in asked]
         return (*label_of(row.settings, sorted(keys)), ("command", "solve"))
     return label_of(row.settings, sorted(filter(shapes_the_run, row.settings)))
 

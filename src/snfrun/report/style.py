@@ -24,10 +24,20 @@ POINTS: dict[str, Any] = {"markersize": 4.5, "capsize": 2, "linewidth": 1, "elin
 UNRELIABLE: dict[str, Any] = {"marker": "x", "color": "k", "markersize": 9, "linestyle": ""}
 MAX_PANELS, MAX_COLOURS = 9, 30
 
+log = logging.getLogger(__name__)
+
 WIDTH, HEIGHT = 3.2, 2.4  # of a panel
 LEFT, BELOW, RIGHT, LINE = 1.1, 0.6, 0.25, 0.18
 LETTERS_AN_INCH = 12
 MAX_TITLE_LINES = 5
+
+
+def has_room(name: str, panels: int, series: int) -> bool:
+    """Whether one figure can show that many. If not, it says so."""
+    if panels > MAX_PANELS or series > MAX_COLOURS:
+        log.warning("No figure %s: too many settings vary. Give fewer folders.", name)
+        return False
+    return True
 
 
 def panels(count: int) -> tuple[Figure, list[Any]]:

@@ -1,6 +1,5 @@
 """Drawing the figures that compare flows."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -13,10 +12,8 @@ from snfrun.report import curve_figures, style
 from snfrun.report.charts import CHARTS, Chart, Panel, arrange
 from snfrun.report.curves import ERROR, Spot
 from snfrun.report.rows import Label, Row, ordered, volume
-from snfrun.report.style import COLOURS, MARKERS, MAX_COLOURS, MAX_PANELS, POINTS
+from snfrun.report.style import COLOURS, MARKERS, POINTS
 from snfrun.report.words import TEX, in_common, phrases
-
-log = logging.getLogger(__name__)
 
 FILLS = (("full", "-"), ("none", "--"), ("left", ":"), ("top", "-."))
 
@@ -37,7 +34,7 @@ def _block_axis(axes: Any, counts: list[int]) -> None:
 def _value_axis(axes: Any, chart: Chart) -> None:
     """Wide enough for every error bar and line."""
     low, high = axes.dataLim.intervaly
-    if chart.y_label == "ESS":
+    if chart.shows_ess:
         axes.set_ylim(min(low, 0) - 0.04, max(high, 1) + 0.04)
     elif low > 0:
         axes.set_yscale("log")
@@ -85,7 +82,7 @@ def _draw(chart: Chart, panels: dict[Label, Panel], rows: Sequence[Row]) -> Figu
 def _instead(chart: Chart, rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     """Against the setting that the chart compares."""
     spots = [Spot(row, row.settings, row.results.reliable, {}) for row in rows]
-    y = "ess" if chart.y_label == "ESS" else ERROR
+    y = "ess" if chart.shows_ess else ERROR
     for x in chart.instead:
         if found := list(curve_figures.figure_of(chart.name, spots, x, y)):
             yield from found
@@ -97,9 +94,8 @@ def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     for chart in CHARTS:
         kept = [row for row in rows if chart.keeps(row.settings) and not row.solved]
         panels = arrange(chart, kept)
-        if len(panels) > MAX_PANELS or any(len(panel) > MAX_COLOURS for panel in panels.values()):
-            log.warning("No figure %s: too many settings vary. Give fewer folders.", chart.name)
-        elif panels:
-            yield chart.name, _draw(chart, panels, kept)
+        if panels:
+            if style.has_room(chart.name, len(panels), max(map(len, panels.values()))):
+                yield chart.name, _draw(chart, panels, kept)
         elif len({row.settings[chart.x[0]] for row in kept}) == 1:
             yield from _instead(chart, kept)

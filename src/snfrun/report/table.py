@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
+from snfrun.notation import aligned
 from snfrun.physics.observables import OBSERVABLES
 from snfrun.registry import KINDS
 from snfrun.report.binder import Pair
@@ -14,11 +15,6 @@ from snfrun.stats.jackknife import Estimate
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
 SHOWN = (*FREE_ENERGIES, "ess", "phi2")
 MAX_NOTE = 60
-
-
-def _aligned(lines: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
 
 
 def _verdict(reliable: bool) -> str:
@@ -78,7 +74,7 @@ def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row
         table.append(["note", *(_cell("note", row.settings) for row in rows)])
     if repeats or not (keys and distinct):  # otherwise the settings name each run already
         table.append(["folder", *(printable(row.folder) for row in rows)])
-    return _aligned(list(zip(*table, strict=True)))
+    return aligned(list(zip(*table, strict=True)))
 
 
 def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str]) -> str:
@@ -99,7 +95,7 @@ def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str])
                 "UNRELIABLE: they disagree" if f.disagrees else _verdict(group.reliable),
             ]
         )
-    return f"Combined over seeds\n{_aligned(lines)}"
+    return f"Combined over seeds\n{aligned(lines)}"
 
 
 def of_crossings(pairs: Sequence[Pair]) -> str:
@@ -114,4 +110,4 @@ def of_crossings(pairs: Sequence[Pair]) -> str:
         line.append("–" if math.isnan(found.curvature) else f"{found.curvature:.1g}")
         noise = pair.reliable and not found.resolved
         lines.append([*line, "within noise" if noise else _verdict(pair.reliable)])
-    return f"Binder crossings\n{_aligned(lines)}"
+    return f"Binder crossings\n{aligned(lines)}"

@@ -16,6 +16,7 @@ from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
+from snfrun.host import devices
 from snfrun.host.signals import InterruptedRunError
 from snfrun.physics.observables import own_names
 from snfrun.runs.run import Run
@@ -42,6 +43,7 @@ def _note_backend(run: Run, engine: Engine) -> None:
 def measured(run: Run, config: Config) -> Iterator[Measurement]:
     """Go on from the run's checkpoint until all the samples are taken."""
     checkpoint = run.checkpoint
+    config = devices.keeping_the_gpu(config, checkpoint.backend)
     flow = build_flow(config, checkpoint.origin)
     with contextlib.closing(Engine(config, flow, checkpoint.origin)) as engine:
         if checkpoint.couplings or checkpoint.protocol:

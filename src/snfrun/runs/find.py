@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from snfrun.errors import InputError
-from snfrun.settings import FLOW_KEYS, Config, describe, differences
+from snfrun.settings import Config, describe, differences, flow_differences
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results, samples_of
 
@@ -19,7 +19,7 @@ def find_flow(config: Config, training_keys: set[str]) -> tuple[Path, dict[str, 
         with contextlib.suppress(InputError):
             results = read_results(path, only=())
             training = differences(results.config, wanted, ("train",))
-            changes = differences(results.config, wanted, FLOW_KEYS)
+            changes = flow_differences(results.config, wanted)
             changes |= {k: pair for k, pair in training.items() if {k, "train"} & training_keys}
             if results.attributes["command"] != "measure" and path.with_name(CHECKPOINT).exists():
                 if changes:
@@ -41,8 +41,7 @@ def find_repeat(folder: Path) -> Path | None:
     mine = read_results(folder / RESULTS, only=())
     for path in OUTPUTS.rglob(RESULTS):
         with contextlib.suppress(InputError):
-            if not path.samefile(mine.path) and samples_of(read_results(path, ())) == samples_of(
-                mine
-            ):
+            same = samples_of(read_results(path, only=())) == samples_of(mine)
+            if same and not path.samefile(mine.path):
                 return path.parent
     return None

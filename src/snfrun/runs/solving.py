@@ -8,7 +8,7 @@ from snfrun.compute.analysis import Analysis
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.run import Run
 from snfrun.saved import Saved
-from snfrun.settings import EXECUTION_KEYS, Config
+from snfrun.settings import EXECUTION_KEYS, Config, without_execution
 from snfrun.solver.attempts import Attempts
 from snfrun.solver.choice import Lessons, OutOfReachError
 from snfrun.solver.wish import Wish
@@ -18,7 +18,7 @@ from snfrun.vetting import capacity
 
 
 def _write_choice(run: Run) -> None:
-    settings = {k: v for k, v in run.checkpoint.config.items() if k not in EXECUTION_KEYS}
+    settings = without_execution(run.checkpoint.config)
     with replacing(run.job.folder / CHOICE) as file:
         file.write(
             b"# What snfrun solve chose. Give this file to snfrun train to repeat the run.\n"

@@ -13,7 +13,14 @@ from snfrun.flow.flow import Flow
 from snfrun.notation import shown
 from snfrun.physics.observables import own_names
 from snfrun.runs.job import Job
-from snfrun.settings import EXECUTION_KEYS, FLOW_KEYS, Config, describe, differences
+from snfrun.settings import (
+    FLOW_KEYS,
+    Config,
+    describe,
+    differences,
+    flow_differences,
+    without_execution,
+)
 from snfrun.storage.checkpoint import Checkpoint, load_checkpoint
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results
@@ -48,8 +55,7 @@ def load_weights(flow: Flow, checkpoint: Checkpoint, origin: object) -> None:
 def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
     def changes_from(stored: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
         here = job.config.as_dict() | {"command": job.command}
-        found = differences(stored | {"command": checkpoint.command}, here)
-        return {key: pair for key, pair in found.items() if key not in EXECUTION_KEYS}
+        return without_execution(differences(stored | {"command": checkpoint.command}, here))
 
     changes = changes_from(checkpoint.config)
     if changes and checkpoint.solving:  # the job may repeat the request, in place of the choice
@@ -85,14 +91,12 @@ def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
             f"{describe(changes)} would change the trained layers of {origin}. "
             "Leave that out, or train a new flow without run=."
         )
-    if config.n_ab and (changes := differences(source.config, here, ("lattice",))).get(
-        "lattice.dim"
-    ):
+    resized, name = differences(source.config, here, ("lattice",)), config.coupling["name"]
+    if config.n_ab and "lattice.dim" in resized:
         raise InputError(
-            f"the layers of {origin} were trained in another dimension: {describe(changes)}. "
+            f"the layers of {origin} were trained in another dimension: {describe(resized)}. "
             "Train a new flow without run=."
         )
-    resized, name = differences(source.config, here, ("lattice",)), config.coupling["name"]
     if resized and config.n_ab and not registry.lookup("coupling", name).size_independent:
         raise InputError(
             f"the {name} coupling of {origin} is tied to its lattice: {describe(resized)}. "
@@ -134,5 +138,5 @@ def remark_on_source(job: Job) -> None:
     log.info("Taking the flow from %s.", shown(origin))
     if not (origin / RESULTS).exists():
         log.warning("That run is unfinished: it has trained for %d steps.", len(source.history))
-    if changes := differences(source.config, config, FLOW_KEYS):
+    if changes := flow_differences(source.config, config):
         log.info("It was trained for other settings: %s.", describe(changes))

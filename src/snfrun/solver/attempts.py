@@ -16,19 +16,14 @@ from snfrun.notation import describe_run, duration
 from snfrun.settings import Config
 from snfrun.solver.choice import PRIORS, Chooser, Lessons, OutOfReachError
 from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_kappa
-from snfrun.solver.wish import Wish
+from snfrun.solver.wish import SOLVER_GROUPS, Wish
 from snfrun.stats.jackknife import Estimate
 
 log = logging.getLogger(__name__)
 
 MOST_ATTEMPTS, STRETCH = 4, 3
-MAX_CHECK_VARIANCE = 1.0
-_NEEDED = {
-    "prior": PRIORS,
-    "coupling": ("quartic",),
-    "update": ("hybrid",),
-    "protocol": ("adaptive",),
-}
+MAX_SECOND_VARIANCE = 1.0
+_NEEDED = {kind: (SOLVER_GROUPS[kind],) for kind in registry.KINDS} | {"prior": PRIORS}
 
 
 def check_solvable(config: Config) -> None:
@@ -58,22 +53,26 @@ class Attempts:
 
     def choose(self, lessons: Lessons) -> Config:
         chooser = Chooser(self.wish, self.pilots, lessons)
-        plan = chooser.choose()
-        measure = plan.config.measure
-        log.info("Chosen: %s, measure.stay=%d.", describe_run(plan.config.as_dict()), measure.stay)
-        log.info("%d trajectories should take about %s.", measure.n_meas, duration(plan.seconds))
-        check = chooser.check(plan)
-        self.state |= {"count": self.count + 1, "check": list(check), "lessons": list(lessons)}
-        return plan.config
+        chosen = chooser.choose()
+        measure = chosen.config.measure
+        log.info(
+            "Chosen: %s, measure.stay=%d.", describe_run(chosen.config.as_dict()), measure.stay
+        )
+        log.info("%d trajectories should take about %s.", measure.n_meas, duration(chosen.seconds))
+        second = chooser.second_flow(chosen)
+        self.state |= {"count": self.count + 1, "second": list(second), "lessons": list(lessons)}
+        return chosen.config
 
     def cross_check(self, analysis: Analysis) -> None:
         """Add the second flow's estimate to the analysis, and doubt each κ where they differ."""
-        check, mine = Outcome(*self.state["check"]), log_z_at_each_kappa(analysis)
-        errors = np.maximum(np.hypot(mine.error, check.errors), 1e-9)
-        sigmas = abs(mine.value - check.log_z) / errors
-        analysis.content["estimates"]["log_z_check"] = Estimate(check.log_z[-1], check.errors[-1])
-        analysis.diagnostics |= {"check_sigmas": float(sigmas.max()), "attempts": self.count}
-        if check.variance > MAX_CHECK_VARIANCE:
+        second, mine = Outcome(*self.state["second"]), log_z_at_each_kappa(analysis)
+        errors = np.maximum(np.hypot(mine.error, second.errors), 1e-9)
+        sigmas = abs(mine.value - second.log_z) / errors
+        analysis.content["estimates"]["log_z_second"] = Estimate(
+            second.log_z[-1], second.errors[-1]
+        )
+        analysis.diagnostics |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}
+        if second.variance > MAX_SECOND_VARIANCE:
             analysis.doubt(np.ones(len(sigmas), bool), "The second flow is too poor to check this.")
         elif sigmas.max() > verdict.MAX_SIGMAS:
             advice = f"A second flow disagrees by {sigmas.max():.1f}σ."

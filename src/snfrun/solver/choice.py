@@ -20,8 +20,8 @@ PRIORS = ("free_field", "single_site")
 SHORTEST, MOST_BLOCKS, LONGEST = 32, 10**5, 10**6  # sweeps; beyond 10⁵, a block holds several
 VARIANCE = 0.2  # of the work: the ESS is then 0.8, and the errors can be trusted
 LEAST_SAMPLES, MANY_SAMPLES = 2000, 10**6
-PILOT_SAMPLES, SIZING_SAMPLES, CHECK_SAMPLES = 128, 320, 200
-SIZING_SHARE, FIT_SHARE, CHECK_SHARE, STAY_SHARE = 0.02, 0.1, 0.08, 0.25
+PILOT_SAMPLES, SIZING_SAMPLES, SECOND_SAMPLES = 128, 320, 200
+SIZING_SHARE, FIT_SHARE, SECOND_SHARE, STAY_SHARE = 0.02, 0.1, 0.08, 0.25
 LONGEST_SIZING, LONGEST_FIT = 4e9, 1e12  # in counted work: about two seconds, and ten minutes
 
 
@@ -41,7 +41,7 @@ class Evolution(NamedTuple):
         return max(SHORTEST, math.ceil(self.length * self.outcome.variance / variance))
 
 
-class Plan(NamedTuple):
+class Candidate(NamedTuple):
     config: Config
     outcome: Outcome  # of its last pilot
     work: float
@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     @property
     def seconds(self) -> float:
         """With the second flow."""
-        return (1 + CHECK_SHARE) * self.work * self.outcome.seconds_per_work
+        return (1 + SECOND_SHARE) * self.work * self.outcome.seconds_per_work
 
 
 class Lessons(NamedTuple):
@@ -66,7 +66,12 @@ def _of_length(sweeps: int) -> dict[str, Any]:
 
 def _hybrid(config: Config) -> dict[str, Any]:
     """Overrelaxation is accepted less often at a large λ, and clusters matter more."""
-    heatbath_every, cluster_every = (8, 32) if config.action.lam < 0.3 else (3, 16)
+    if config.action.lam < 0.3:
+        heatbath_every, cluster_every = 8, 32
+    elif config.action.lam < 3:
+        heatbath_every, cluster_every = 3, 16
+    else:
+        heatbath_every, cluster_every = 2, 4
     return {"update.heatbath_every": heatbath_every, "update.cluster_every": cluster_every}
 
 
@@ -147,14 +152,17 @@ class Chooser:
             sizes["measure.pilot_samples"] = max(SIZING_SAMPLES, count // 50)
         return wish.granted(flow | sizes)
 
-    def _tried(self, flow: dict[str, Any], guess: float) -> Plan:
-        """A larger pilot measures the variance that was only guessed so far."""
+    def _tried(self, flow: dict[str, Any], guess: float, to_beat: float = math.inf) -> Candidate:
+        """A larger pilot measures the variance that was only guessed so far.
+
+        It takes a small share of the run's work, or of the work that the flow has to beat.
+        """
         config = self._sized(flow, guess)
-        work = min(SIZING_SHARE * self._work(config, guess), LONGEST_SIZING)
+        work = min(SIZING_SHARE * min(self._work(config, guess), to_beat), LONGEST_SIZING)
         samples = max(SIZING_SAMPLES, min(int(work / cost.of_trajectory(config)), MANY_SAMPLES))
         outcome = self.pilots.run(config, samples)
         config = self._sized(flow, outcome.spread)
-        return Plan(config, outcome, self._work(config, outcome.spread))
+        return Candidate(config, outcome, self._work(config, outcome.spread))
 
     def _work(self, config: Config, spread: float) -> float:
         """What the error asks for, even beyond `measure.max_n_meas`."""
@@ -162,21 +170,22 @@ class Chooser:
             return cost.of_run(config, config.measure.n_meas)
         return cost.of_run(config, max(config.measure.n_meas, self._needed(spread)))
 
-    def _annealed(self, evolution: Evolution) -> Plan:
+    def _annealed(self, evolution: Evolution) -> Candidate:
         """Fewer and longer trajectories cost the same, so a small error makes them longer."""
         wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE
         length = max(evolution.length_for(variance), self.lessons.least_length)
-        plan = self._tried(evolution.settings | _of_length(length), variance)
-        if plan.outcome.variance > 2 * variance and wish.is_free("n_sb"):  # it fell more slowly
-            length = int(length * plan.outcome.variance / variance)
-            plan = self._tried(evolution.settings | _of_length(length), variance)
+        guess = evolution.outcome.variance * evolution.length / length
+        tried = self._tried(evolution.settings | _of_length(length), guess)
+        if tried.outcome.variance > 2 * variance and wish.is_free("n_sb"):  # it fell more slowly
+            length = int(length * tried.outcome.variance / variance)
+            tried = self._tried(evolution.settings | _of_length(length), variance)
         most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
-        factor = self._needed(plan.outcome.spread) / min(most, measure.max_n_meas / 2)
-        hopeless = plan.seconds > 2 * self.limit or plan.outcome.floor > wish.log_z_error
+        factor = self._needed(tried.outcome.spread) / min(most, measure.max_n_meas / 2)
+        hopeless = tried.seconds > 2 * self.limit or tried.outcome.floor > wish.log_z_error
         if factor < 1.5 or hopeless or not wish.is_free("n_sb"):
-            return plan
+            return tried
         longer = evolution.settings | _of_length(int(factor * length))
-        return self._tried(longer, plan.outcome.spread / factor)
+        return self._tried(longer, tried.outcome.spread / factor)
 
     def _fitted_flows(self, evolution: Evolution) -> list[dict[str, Any]]:
         """One block alone, and a block before each sweep."""
@@ -185,7 +194,7 @@ class Chooser:
         alone = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab": 1, "n_sb": 0}
         return [alone, between | {"n_ab": between["n_sb"]}]
 
-    def _best(self, evolution: Evolution) -> Plan:
+    def _best(self, evolution: Evolution) -> Candidate:
         best = self._annealed(evolution)
         if self.lessons.least_length or not self.wish.is_free("n_ab"):
             return best
@@ -193,7 +202,7 @@ class Chooser:
             fitting = cost.of_training(self.wish.granted(flow))
             if fitting < min(FIT_SHARE * best.work, LONGEST_FIT):
                 try:
-                    rival = self._tried(flow, VARIANCE / 4)
+                    rival = self._tried(flow, VARIANCE / 4, best.work)
                 except InterruptedRunError:
                     raise
                 except (InputError, RunError) as error:
@@ -206,37 +215,37 @@ class Chooser:
                     best = rival
         return best
 
-    def _check_within_reach(self, plan: Plan) -> None:
-        if plan.outcome.floor > self.wish.log_z_error:
-            volume = plan.config.lattice.volume
-            errors = self.wish.log_z_error / volume, plan.outcome.floor / volume
+    def _check_within_reach(self, tried: Candidate) -> None:
+        if tried.outcome.floor > self.wish.log_z_error:
+            volume = tried.config.lattice.volume
+            errors = self.wish.log_z_error / volume, tried.outcome.floor / volume
             raise OutOfReachError(verdict.below_the_floor(*errors))
-        if plan.seconds <= self.limit:
+        if tried.seconds <= self.limit:
             return
-        each = cost.of_trajectory(plan.config) * plan.outcome.seconds_per_work
+        each = cost.of_trajectory(tried.config) * tried.outcome.seconds_per_work
         remedy = "No reliable result is within that time: try a smaller lattice"
         if self.limit / each >= LEAST_SAMPLES:
-            error = 1.2 * ERROR_MARGIN * math.sqrt(plan.outcome.spread * each / self.limit)
+            error = 1.2 * ERROR_MARGIN * math.sqrt(tried.outcome.spread * each / self.limit)
             remedy = (
-                f"Within reach is measure.target_error={error / plan.config.lattice.volume:.2g}"
+                f"Within reach is measure.target_error={error / tried.config.lattice.volume:.2g}"
             )
         raise OutOfReachError(
-            f"this would take about {duration(plan.seconds)}, which is over "
+            f"this would take about {duration(tried.seconds)}, which is over "
             f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that limit."
         )
 
-    def check(self, plan: Plan) -> Outcome:
+    def second_flow(self, tried: Candidate) -> Outcome:
         """Another evolution, with longer trajectories and more clusters, and never any layers."""
         wish = _unconstrained(self.wish)
         evolution = self._evolution(wish)
         length = max(2 * evolution.length_for(VARIANCE), self.lessons.least_length)
         different = {"update.heatbath_every": 4, "update.cluster_every": 12}
         config = wish.granted(evolution.settings | _of_length(length) | different)
-        affordable = int(CHECK_SHARE * plan.work / cost.of_trajectory(config))
-        samples = min(max(CHECK_SAMPLES, affordable), MANY_SAMPLES)
+        affordable = int(SECOND_SHARE * tried.work / cost.of_trajectory(config))
+        samples = min(max(SECOND_SAMPLES, affordable), MANY_SAMPLES)
         return self.pilots.run(config, samples, "Second flow")
 
-    def choose(self) -> Plan:
-        plan = self._best(self._evolution(self.wish))
-        self._check_within_reach(plan)
-        return plan
+    def choose(self) -> Candidate:
+        tried = self._best(self._evolution(self.wish))
+        self._check_within_reach(tried)
+        return tried

@@ -11,12 +11,12 @@ from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Advance, Hook
-from snfrun.compute.measure import Measurement
+from snfrun.compute.measure import Measurement, safe_spread
 from snfrun.compute.prepare import prepare
 from snfrun.flow.protocols import AdaptiveProtocol
 from snfrun.notation import describe_flow
 from snfrun.saved import Saved
-from snfrun.settings import EXECUTION_KEYS, Config
+from snfrun.settings import Config, without_execution
 from snfrun.solver import cost
 from snfrun.solver.wish import changed
 from snfrun.stats.jackknife import Estimate
@@ -35,7 +35,7 @@ _PLAIN_MEASUREMENT = {
 
 class Outcome(NamedTuple):
     variance: float  # Var w
-    spread: float  # N Δ(ln Z)², three of its own errors on the safe side
+    spread: float  # N Δ(ln Z)², on the safe side
     reliable: bool
     log_z: list[float]  # at each κ
     errors: list[float]
@@ -78,12 +78,11 @@ def _run(config: Config, hook: Hook) -> Outcome:
         prepare(engine, hook, training=config.n_ab > 0)
         analysis = Analysis(engine, Measurement(engine, hook).take())
     estimates, log_z = analysis.content["estimates"], log_z_at_each_kappa(analysis)
-    spread = Estimate.of(1 / estimates["ess"].jackknife - 1)
     protocol = flow.protocol
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
     return Outcome(
         float(estimates["work_variance"].value),
-        max(0.0, float(spread.value + 3 * spread.error)),
+        safe_spread(estimates["ess"].jackknife),
         bool(analysis.diagnostics["reliable"]),
         log_z.value.tolist(),
         log_z.error.tolist(),
@@ -114,8 +113,7 @@ class Pilots:
 
     def run(self, config: Config, samples: int, title: str = "Pilot") -> Outcome:
         config = changed(config, _PLAIN_MEASUREMENT | {"measure.n_meas": samples})
-        settings = {k: v for k, v in config.as_dict().items() if k not in EXECUTION_KEYS}
-        key = str(stream_key(settings))
+        key = str(stream_key(without_execution(config.as_dict())))
         if key not in self.outcomes:
             outcome = self._resumed(key, config)
             self.outcomes[key] = list(outcome)

@@ -6,6 +6,14 @@ from typing import Any
 from snfrun.settings import Config
 
 DEFAULT_LOG_Z_ERROR = 0.01
+# Where the user chooses nothing from a group, solve starts from these.
+SOLVER_GROUPS = {
+    "prior": "free_field",
+    "coupling": "quartic",
+    "update": "hybrid",
+    "protocol": "adaptive",
+    "train": "fit",
+}
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from snfrun.stats.weights import Tally
 def log_ratio(forward: Floats, reverse: Floats, edges: NDArray[np.int64]) -> Floats:
     """The r = ln(Z/Z₀) at which ⟨f(w + r)⟩ = ⟨f(w_reverse − r)⟩, with f(x) = 1/(1 + eˣ).
 
-    Returns a jackknife array. Leaving a block out moves the root by one Newton step.
+    Returns a jackknife array. Leaving a bin out moves the root by one Newton step.
     """
 
     def imbalance(r: float) -> float:

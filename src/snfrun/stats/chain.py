@@ -8,8 +8,8 @@ from snfrun.arrays import Floats
 from snfrun.stats import jackknife
 
 WINDOW_IN_TAU = 10
-BLOCK_IN_TAU = 100  # a block of L steps underestimates the variance by about τ/L
-MIN_BLOCKS = 20
+BIN_IN_TAU = 100  # a bin of L steps underestimates the variance by about τ/L
+MIN_BINS = 20
 
 
 def independence_chain(work: Floats, rng: np.random.Generator) -> NDArray[np.int64]:
@@ -43,12 +43,12 @@ def autocorrelation_terms(series: Floats) -> Floats:
 
 
 def analyse(
-    work: Floats, values: Floats, rng: np.random.Generator, judged: int | None = None
+    work: Floats, values: Floats, rng: np.random.Generator, judged: int
 ) -> tuple[Floats, ...]:
     """Jackknife arrays of the acceptance rate, the largest τ_int and the means of `values`.
 
     `values` is (quantity, trajectory), and τ_int is taken over the first `judged` of them.
-    Blocks are long enough to hold the autocorrelation.
+    Bins are long enough to hold the autocorrelation.
     """
     states, n = independence_chain(work, rng), len(work)
     terms = max(
@@ -56,8 +56,8 @@ def analyse(
         key=lambda terms: terms[:, 0].sum() / terms[:, 1].sum(),
     )
     tau = max(0.5, terms[:, 0].sum() / terms[:, 1].sum())
-    blocks = int(np.clip(n / (BLOCK_IN_TAU * tau), MIN_BLOCKS, jackknife.MAX_BLOCKS))
-    edges = jackknife.block_edges(n, blocks)
+    bins = int(np.clip(n / (BIN_IN_TAU * tau), MIN_BINS, jackknife.MAX_BINS))
+    edges = jackknife.bin_edges(n, bins)
     covariance, variance = jackknife.mean(terms, edges).T
     acceptance = jackknife.mean((states == np.arange(n)).astype(float), edges)
     return acceptance, covariance / variance, jackknife.mean(values.T[states], edges)

@@ -19,7 +19,7 @@ from snfrun.errors import InputError
 from snfrun.notation import with_error
 from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Term, apply
 
-MAX_BLOCKS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
+MAX_BINS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
 
 
 class _Traced:
@@ -79,7 +79,7 @@ class Estimate(_Traced):
         2.5(6)
         """
         array = as_samples(samples, "samples")
-        return cls.of(mean(array, block_edges(len(array))))
+        return cls.of(mean(array, bin_edges(len(array))))
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
@@ -128,6 +128,12 @@ class Estimate(_Traced):
     def __setstate__(self, state: dict[str, Any]) -> None:
         for name, value in state.items():
             object.__setattr__(self, name, value)
+
+
+def floor_of(name: str, log_z_floor: float, volume: int) -> float:
+    """The least error that the estimate of this name can have."""
+    floors = dict.fromkeys(("log_z", "log_z_reverse", "log_z_bar", "log_z_second"), log_z_floor)
+    return (floors | {"free_energy": log_z_floor / volume}).get(name.removeprefix("delta_"), 0.0)
 
 
 def traced(estimate: Estimate, samples: str, count: int, floor: float = 0.0) -> Estimate:
@@ -194,16 +200,16 @@ def _looks_raw(array: Floats) -> bool:
     squares = np.square(shifts)
     bias = np.abs(shifts.sum(0)) / np.sqrt(squares.sum(0))
     dominated = squares.max(0) > squares.sum(0) / 10
-    longer_than_ours = len(shifts) > MAX_BLOCKS
+    longer_than_ours = len(shifts) > MAX_BINS
     limit = np.where(longer_than_ours & ~dominated, 0.2, 1.5)
     low, middle, high = np.quantile(shifts, (0.25, 0.5, 0.75), axis=0)
     one_of_them = np.abs(middle) <= 20 * (high - low)  # as a first raw sample would be
     return bool(np.median(np.where(one_of_them, bias / limit, 0)) > 1)
 
 
-def block_edges(n: int, blocks: int = MAX_BLOCKS) -> NDArray[np.int64]:
-    blocks = min(blocks, n)
-    return np.arange(blocks + 1, dtype=np.int64) * n // blocks
+def bin_edges(n: int, bins: int = MAX_BINS) -> NDArray[np.int64]:
+    bins = min(bins, n)
+    return np.arange(bins + 1, dtype=np.int64) * n // bins
 
 
 def mean(samples: Floats, edges: NDArray[np.int64]) -> Floats:

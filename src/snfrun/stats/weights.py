@@ -1,6 +1,6 @@
 """All arithmetic on the weights e^{−w}, in log space and O(N).
 
-Sums are kept for each jackknife block, so that memory does not grow with N.
+Sums are kept for each jackknife bin, so that memory does not grow with N.
 """
 
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from snfrun.arrays import Floats
 
 
 def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:
-    """Jackknife arrays of ln Σ e^{−w} and of weighted means, from their values in each block."""
+    """Jackknife arrays of ln Σ e^{−w} and of weighted means, from their values in each bin."""
 
     def combine(log_sums: Floats) -> tuple[Floats, Floats, Floats]:
         shift = log_sums.max(0)
@@ -26,7 +26,7 @@ def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:
     shift, weights, weighted = combine(log_sums)
     rest, rest_weighted = without_each(weights), without_each(weighted)
     shifts = np.broadcast_to(shift, rest.shape).copy()
-    # Subtracting the heaviest block could cancel every digit, so the others are summed afresh.
+    # Subtracting the heaviest bin could cancel every digit, so the others are summed afresh.
     top, points = log_sums.argmax(0), np.indices(shift.shape)
     others = log_sums.copy()
     others[top, *points] = -np.inf
@@ -38,18 +38,18 @@ def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:
 
 @dataclass
 class Tally:
-    """Consecutive jackknife blocks, from number `first` on. The … is nothing, or a scan's point."""
+    """Consecutive jackknife bins, from number `first` on. The … is nothing, or a scan's point."""
 
     first: int
     counts: Floats
-    log_sums: Floats  # (block, …, 2): ln Σ e^{−w} and ln Σ e^{−2w}
-    means: Floats  # (block, …, quantity): Σ O e^{−w} / Σ e^{−w}
+    log_sums: Floats  # (bin, …, 2): ln Σ e^{−w} and ln Σ e^{−2w}
+    means: Floats  # (bin, …, quantity): Σ O e^{−w} / Σ e^{−w}
 
     @classmethod
-    def empty(cls, blocks: int, *shape: int) -> "Tally":
+    def empty(cls, bins: int, *shape: int) -> "Tally":
         """`shape` is (…, quantity)."""
-        log_sums = np.full((blocks, *shape[:-1], 2), -np.inf)
-        return cls(0, np.zeros(blocks), log_sums, np.zeros((blocks, *shape)))
+        log_sums = np.full((bins, *shape[:-1], 2), -np.inf)
+        return cls(0, np.zeros(bins), log_sums, np.zeros((bins, *shape)))
 
     @classmethod
     def of(
@@ -71,12 +71,12 @@ class Tally:
         return cls(int(first), counts, np.moveaxis(log_sums, -1, 0), np.moveaxis(means, -1, 0))
 
     def add(self, other: "Tally") -> None:
-        blocks = slice(other.first, other.first + len(other.counts))
-        merged = np.logaddexp(self.log_sums[blocks], other.log_sums)
+        bins = slice(other.first, other.first + len(other.counts))
+        merged = np.logaddexp(self.log_sums[bins], other.log_sums)
         share = np.exp(other.log_sums[..., :1] - merged[..., :1])
-        self.means[blocks] += share * (other.means - self.means[blocks])
-        self.log_sums[blocks] = merged
-        self.counts[blocks] += other.counts
+        self.means[bins] += share * (other.means - self.means[bins])
+        self.log_sums[bins] = merged
+        self.counts[bins] += other.counts
 
     def at(self, point: int) -> "Tally":
         return Tally(self.first, self.counts, self.log_sums[:, point], self.means[:, point])

@@ -23,7 +23,7 @@ def _from_1(content: dict[str, Any]) -> None:
     content["solving"] = {}
     for samples in content["measurement"].values():
         samples["columns"], tallies = _COLUMNS_OF_1, samples["tallies"]
-        samples["scan_blocks"] = samples["blocks"]
+        samples["bins"] = samples["scan_bins"] = samples.pop("blocks")
         stages = [tallies.pop(name) for name in list(tallies) if name.startswith("stage ")]
         if stages:
             counts, log_sums, means = zip(*stages, strict=True)

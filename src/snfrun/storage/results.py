@@ -14,7 +14,8 @@ import yaml
 
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
-from snfrun.stats.jackknife import Estimate, traced
+from snfrun.settings import volume_of
+from snfrun.stats.jackknife import Estimate, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, name_of_samples
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, LOG, RESULTS, check_version, replacing
 from snfrun.summary import summary
@@ -135,10 +136,8 @@ def samples_of(results: Results) -> str:
 
 
 def _trace(results: Results, name: str, estimate: Estimate) -> Estimate:
-    lattice, floor = results.config["lattice"], results.diagnostics.get("log_z_floor", 0.0)
-    volume = lattice["ns"] ** (lattice["dim"] - 1) * lattice["nt"]
-    floors = {"log_z": floor, "free_energy": floor / volume}
-    least = floors.get(name.removeprefix("delta_"), 0.0)
+    volume = volume_of(results.config["lattice"])
+    least = floor_of(name, results.diagnostics.get("log_z_floor", 0.0), volume)
     return traced(estimate, samples_of(results), results.attributes["n_meas"], least)
 
 

@@ -5,7 +5,7 @@ import contextlib
 import torch
 
 from snfrun.compute.build import build_component, build_lattice
-from snfrun.compute.measure import scan_blocks
+from snfrun.compute.measure import scan_bins
 from snfrun.host import resources
 from snfrun.settings import Config
 
@@ -28,7 +28,7 @@ def memory_needs(command: str, config: Config) -> dict[str, float]:
     per_site = 64 * threads * fields + 4 * layers + 24 * lattice.dim
     per_sample = 32 + 8 * len(measure.scan_kappa or [])
     per_sample += (64 if measure.reverse else 0) + (256 if measure.independence_mh else 0)
-    needs = {
+    needs: dict[str, float] = {
         "lattice.dim, lattice.ns, lattice.nt, n_ab and n_sb": lattice.volume * per_site,
         "n_ab and the coupling's size": 4 * weights * layers * copies_of_weights,
         "n_sb, measure.stay and update.sweeps": 300 * config.blocks * sweeps,
@@ -40,5 +40,5 @@ def memory_needs(command: str, config: Config) -> dict[str, float]:
     if training:
         needs["train.batch_size"] = 32 * config.train.batch_size
     if measure.scan:
-        needs["n_sb with measure.scan"] = 400 * config.n_sb * scan_blocks(max(config.n_sb, 1))
-    return dict(needs)
+        needs["n_sb with measure.scan"] = 400 * config.n_sb * scan_bins(max(config.n_sb, 1))
+    return needs

@@ -13,6 +13,7 @@ from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
 from snfrun.compute.averages import own_values
 from snfrun.compute.build import build_flow
+from snfrun.compute.fit import check_size
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
 from snfrun.host import devices
@@ -89,6 +90,8 @@ def check_flow(config: Config) -> None:
         flow.actions()
         if foreign:
             try_out(flow)
+    if config.n_ab and config.train.method == "fit":
+        check_size(config, len(flow.weights))
     for name in registry.users("observable"):
         with blaming([f"the observable {name!r}"]):
             own_values(name, np.random.default_rng(0).normal(size=(3, *flow.lattice.shape)))
