@@ -17,7 +17,10 @@ from support import (
 import snfrun
 from snfrun.flow import priors
 from snfrun.runs.run import Run
+from snfrun.settings import Config
 from snfrun.solver import choice
+from snfrun.solver.pilots import Outcome
+from snfrun.solver.wish import Wish, changed
 
 BROKEN = Theory(8, 2, 0.32, 0.022)
 EXACT = transfer_matrix(BROKEN, 30)
@@ -67,6 +70,23 @@ def test_it_fits_a_flow_where_that_pays(cli):
     results = cli.results(f"solve {PAPER} measure.target_error=4e-7")
     assert results.config["n_ab"] and results.diagnostics["target_reached"]
     assert_agrees(results.estimates["log_z"], TABLE[PAPER].log_z, 4e-7 * 128)
+
+
+class _PilotsByFormula:
+    """Layers between sweeps divide Var w by 30, and each adds 10⁻⁵ to the rounding floor."""
+
+    def run(self, config, samples):
+        variance = 200 / (config.n_sb + 0.01) / (30 if config.n_ab else 1)
+        return Outcome(variance, variance, True, [0.0], [0.0], 1e-5 * config.n_ab, None, 1e-9)
+
+
+@pytest.mark.parametrize(("error", "layers"), [(1e-3, 83), (5e-4, 40), (1e-4, 0)])
+def test_a_fitted_flow_is_shortened_until_its_rounding_allows_the_error(solved, error, layers):
+    request = Config.of(checkpoint(solved[1].path.parent)["solving"]["request"])
+    target = {"measure.target_error": error / request.lattice.volume, "measure.max_n_meas": 10**9}
+    wish = Wish(changed(request, target), frozenset())
+    chosen = choice.Chooser(wish, _PilotsByFormula(), choice.Lessons()).choose()
+    assert chosen.config.n_ab == pytest.approx(layers, abs=1)
 
 
 def test_a_sweep_of_scans(cli):

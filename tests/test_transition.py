@@ -182,9 +182,16 @@ def test_published_values(cli, theory, flow):
 
 @pytest.mark.slow
 def test_the_universal_difference_between_two_critical_tori(cli):
-    line = f"measure {HYBRID} update.heatbath_every=2 n_sb=2000 measure.n_meas=3e4"
-    long, square = (
-        cli.results(f"{line} {Theory(ns, nt, 0.340301, 1)}").estimates["log_z"]
-        for ns, nt in ((32, 8), (16, 16))
-    )
-    assert_agrees(long - square, torus_term(4) - torus_term(1), 0.005)
+    """The lattice adds about 0.7/L² to it, which two sizes remove."""
+
+    def difference(side, size):
+        line = f"measure {HYBRID} update.heatbath_every=2 {size}"
+        long, square = (
+            cli.results(f"{line} {Theory(ns, nt, 0.340301, 1)}").estimates["log_z"]
+            for ns, nt in ((4 * side, side), (2 * side, 2 * side))
+        )
+        return long - square
+
+    coarse = difference(4, "n_sb=400 measure.n_meas=3e4")
+    fine = difference(8, "n_sb=2000 measure.n_meas=3e4")
+    assert_agrees((4 * fine - coarse) / 3, torus_term(4) - torus_term(1), 0.007)

@@ -25,6 +25,7 @@ FLOWS = {
 }
 SCAN = "measure.scan_kappa=[0.27,0.2704,0.2708,0.2712,0.2716] action.kappa=0.272"
 SCAN_BLOCKS = {16: 400, 32: 1200, 64: 4000}
+TORI = {4: (400, 200_000), 8: (2400, 50_000), 16: (14_000, 24_000)}  # L: n_sb, samples
 
 
 def published() -> None:
@@ -58,14 +59,18 @@ def crossings() -> None:
 
 
 def tori() -> None:
-    """ln Z(32×8) − ln Z(16×16) at κ = 0.340301, λ = 1."""
-    flow = f"{WEAK} update.heatbath_every=2 n_sb=2000 measure.stay=0 measure.n_meas=5e4"
-    long, square = (
-        run(f"measure {flow} {Theory(ns, nt, 0.340301, 1)}") for ns, nt in ((32, 8), (16, 16))
-    )
-    difference = shown(long.estimates["log_z"] - square.estimates["log_z"])
-    row("snfrun", "conformal field theory", heading=True)
-    row(difference + marked(long) + marked(square), f"{torus_term(4) - torus_term(1):.4f}")
+    """ln Z(4L × L) − ln Z(2L × 2L) at κ = 0.340301, λ = 1."""
+    universal = torus_term(4) - torus_term(1)
+    row("lattices", "difference", f"minus {universal:.4f}", heading=True)
+    for side, (n_sb, samples) in TORI.items():
+        flow = f"{WEAK} update.heatbath_every=3 measure.stay=0 n_sb={n_sb} measure.n_meas={samples}"
+        long, square = (
+            run(f"measure {flow} {Theory(ns, nt, 0.340301, 1)}")
+            for ns, nt in ((4 * side, side), (2 * side, 2 * side))
+        )
+        difference = long.estimates["log_z"] - square.estimates["log_z"]
+        names = " and ".join(lattice_name(results.config["lattice"]) for results in (long, square))
+        row(names, shown(difference) + marked(long) + marked(square), shown(difference - universal))
 
 
 if __name__ == "__main__":

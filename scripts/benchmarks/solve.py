@@ -25,7 +25,7 @@ TUNED = (
     ("action.kappa=0.25", 2.2e-7, f"{FITTED} measure.n_meas=1e7"),
     (
         "lattice.size=32 action.kappa=0.25 action.lam=0.5",
-        8e-7,
+        5e-7,
         f"{FITTED} n_ab=100 n_sb=100 update=hybrid update.cluster_every=0 measure.n_meas=3e4",
     ),
 )

@@ -23,6 +23,8 @@ LEAST_SAMPLES, MANY_SAMPLES = 2000, 10**6
 PILOT_SAMPLES, SIZING_SAMPLES, SECOND_SAMPLES = 128, 320, 200
 SIZING_SHARE, FIT_SHARE, SECOND_SHARE, STAY_SHARE = 0.02, 0.1, 0.08, 0.25
 LONGEST_SIZING, LONGEST_FIT = 4e9, 1e12  # in counted work: about two seconds, and ten minutes
+FIT_SHORTENS = 12  # an evolution, when a fitted block stands before each of its sweeps
+ONE_BLOCK = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab": 1, "n_sb": 0}
 
 
 class OutOfReachError(InputError):
@@ -187,33 +189,41 @@ class Chooser:
         longer = evolution.settings | _of_length(int(factor * length))
         return self._tried(longer, tried.outcome.spread / factor)
 
-    def _fitted_flows(self, evolution: Evolution) -> list[dict[str, Any]]:
-        """One block alone, and a block before each sweep."""
-        blocks = max(2, evolution.length * evolution.outcome.variance / VARIANCE / 4)
-        between = evolution.settings | _of_length(min(int(blocks), MOST_BLOCKS))
-        alone = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab": 1, "n_sb": 0}
-        return [alone, between | {"n_ab": between["n_sb"]}]
+    def _fitted(self, flow: dict[str, Any], to_beat: float) -> Candidate | None:
+        """None if a fit would cost too much, or gives no sound flow."""
+        if cost.of_training(self.wish.granted(flow)) >= min(FIT_SHARE * to_beat, LONGEST_FIT):
+            return None
+        try:
+            tried = self._tried(flow, VARIANCE / 4, to_beat)
+        except InterruptedRunError:
+            raise
+        except (InputError, RunError) as error:
+            log.info("No fitted flow here: %s", error)
+            return None
+        enough = tried.config.measure.n_meas < tried.config.measure.max_n_meas
+        sound = tried.outcome.reliable and tried.outcome.variance < 2 * VARIANCE
+        return tried if sound and enough else None
+
+    def _fitted_between_sweeps(self, evolution: Evolution, to_beat: float) -> Candidate | None:
+        """Rounding adds up over the layers, so a small error may need fewer of them."""
+        blocks = min(max(2, evolution.length_for(VARIANCE) // FIT_SHORTENS), MOST_BLOCKS)
+        while True:
+            tried = self._fitted(evolution.settings | {"n_ab": blocks, "n_sb": blocks}, to_beat)
+            if not tried or tried.outcome.floor < self.wish.log_z_error:
+                return tried
+            blocks = int(0.8 * blocks * self.wish.log_z_error / tried.outcome.floor)
+            if blocks < 2:
+                return None
 
     def _best(self, evolution: Evolution) -> Candidate:
         best = self._annealed(evolution)
         if self.lessons.least_length or not self.wish.is_free("n_ab"):
             return best
-        for flow in self._fitted_flows(evolution):
-            fitting = cost.of_training(self.wish.granted(flow))
-            if fitting < min(FIT_SHARE * best.work, LONGEST_FIT):
-                try:
-                    rival = self._tried(flow, VARIANCE / 4, best.work)
-                except InterruptedRunError:
-                    raise
-                except (InputError, RunError) as error:
-                    log.info("No fitted flow here: %s", error)
-                    continue
-                enough = rival.config.measure.n_meas < rival.config.measure.max_n_meas
-                sound = rival.outcome.reliable and rival.outcome.variance < 2 * VARIANCE
-                fine = rival.outcome.floor < self.wish.log_z_error
-                if sound and enough and fine and rival.work < best.work:
-                    best = rival
-        return best
+        alone = self._fitted(ONE_BLOCK, best.work)
+        if alone and alone.work < best.work and alone.outcome.floor < self.wish.log_z_error:
+            best = alone
+        between = self._fitted_between_sweeps(evolution, best.work)
+        return between if between and between.work < best.work else best
 
     def _check_within_reach(self, tried: Candidate) -> None:
         if tried.outcome.floor > self.wish.log_z_error:
