@@ -58,8 +58,9 @@ def test_files_of_a_released_format_still_open_and_resume(cli, stored):
     assert_agrees(again.estimates["log_z"], TABLE[SMALL].log_z, 0.01)
     cli.ok("train resume=finished train.steps=60")
     assert len(snfrun.load_results(cli.folder / "finished").read("training/loss")) == 60
-    for unfinished in ("in_training", "in_measurement"):
-        cli.ok(f"train resume={unfinished}")
+    # in_scan has no absolute ln Z, and is resumed against its pinned numbers instead.
+    for unfinished in sorted({path.name for path in stored.glob("in_*")} - {"in_scan"}):
+        cli.ok(f"{checkpoint(stored / unfinished)['command']} resume={unfinished}")
         assert_agrees(
             snfrun.load_results(cli.folder / unfinished).estimates["log_z"], TABLE[SMALL].log_z, 0.2
         )

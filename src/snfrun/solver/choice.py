@@ -207,8 +207,10 @@ class Chooser:
     def _fitted_between_sweeps(self, evolution: Evolution, to_beat: float) -> Candidate | None:
         """Rounding adds up over the layers, so a small error may need fewer of them."""
         blocks = min(max(2, evolution.length_for(VARIANCE) // FIT_SHORTENS), MOST_BLOCKS)
+        # Layers pay away from the transition, where clusters do not.
+        settings = evolution.settings | {"update.cluster_every": 0}
         while True:
-            tried = self._fitted(evolution.settings | {"n_ab": blocks, "n_sb": blocks}, to_beat)
+            tried = self._fitted(settings | {"n_ab": blocks, "n_sb": blocks}, to_beat)
             if not tried or tried.outcome.floor < self.wish.log_z_error:
                 return tried
             blocks = int(0.8 * blocks * self.wish.log_z_error / tried.outcome.floor)
