@@ -1,4 +1,4 @@
-"""`snfrun solve` against exact values, and against flows tuned by hand."""
+"""`snfrun solve` against exact values, and against tuned flows."""
 
 import sys
 import time
