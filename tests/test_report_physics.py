@@ -3,6 +3,7 @@
 import csv
 import itertools
 import logging
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ import snfrun
 from snfrun import Estimate
 from snfrun.cli.report import report
 from snfrun.physics.observables import OBSERVABLES
-from snfrun.report import style
+from snfrun.report import style, table
 from snfrun.stats.crossing import Curve, crossings
 from snfrun.storage.results import write_results
 
@@ -39,6 +40,7 @@ class Study:
         rng = np.random.default_rng(settings.pop("samples", number))
         noise = Estimate.from_samples(rng.normal(offset, 0.01, 100)).jackknife
         attributes = TEMPLATE.attributes | {"command": settings.pop("command", "measure")}
+        attributes["own_observables"] = ", ".join(own)
         del attributes["format_version"]
         config = TEMPLATE.config | {"n_ab": 0, "n_sb": 100} | settings
         config["lattice"] = {"ns": size, "nt": size, "dim": dim}
@@ -156,6 +158,12 @@ def test_a_crossing_knows_its_curvature_and_when_it_is_noise():
     flat, bent = (Curve(x, [Estimate(f(at), 0.01) for at in x]) for f in (lambda _: 2, np.square))
     (found,) = crossings(flat, bent)
     assert found.resolved and found.x.value + found.curvature == pytest.approx(2**0.5, abs=1e-3)
+    pair = SimpleNamespace(
+        lattices=("a", "b"), fixed=(("action.lam", 1),), along="action.kappa", reliable=True
+    )
+    for curvature, advised in ((found.curvature, True), (1e-4, False)):
+        pair.crossing = found._replace(curvature=curvature)
+        assert ("closer points" in table.of_crossings([pair])) == advised
     noisy = Curve(x, [Estimate(2 + 0.01 * (-1) ** at, 0.01) for at in x])
     assert [found.resolved for found in crossings(flat, noisy)] == [False] * 3
     assert not crossings(flat, Curve([5, 6], flat.y[:2]))
@@ -186,13 +194,18 @@ def test_a_curve_joins_the_flows_of_one_lattice_and_the_table_stays_narrow(study
     runs = []
     for n, kappa in enumerate(KAPPAS, 1):
         protocol = {"name": "adaptive", "knots": [n / 7] * 50, "rounds": n}
-        runs.append(study.add(8, kappa, command="solve", n_sb=10 * n, protocol=protocol))
+        chosen = {
+            "protocol": protocol,
+            "measure": TEMPLATE.config["measure"] | {"thermalisation": n},
+        }
+        runs.append(study.add(8, kappa, command="solve", n_sb=10 * n, **chosen))
     study.add(8, KAPPAS[0], command="solve", seed=5, n_sb=7, dim=3)
     printed = study.report()
     np.testing.assert_allclose(
         study.curves("binder_by_kappa")["8×8"], numbers(KAPPAS, runs, "binder")
     )
-    assert "protocol" not in printed and "+ 40 " in printed and "ess_by_n_sb" not in study.figures
+    assert "protocol" not in printed and "thermalisation" not in printed
+    assert "+ 40 " in printed and "ess_by_n_sb" not in study.figures
 
 
 def test_an_unreliable_flow_gives_way_to_a_reliable_one(study):
@@ -209,7 +222,7 @@ def test_own_observables_and_notes_stay_what_they_are(study):
     own, note = ("_mine", "seed", "phi2_error", "folder"), "=1+1 $x^{ \x1b[2J\nend$"
     runs = [study.add(n_sb=n, seed=n, own=own, note=note) for n in (1, 2)]
     printed = study.report("--x", "n_sb", "--y", "_mine", "--y", "seed")
-    assert r"=1+1 $x^{ \x1b[2J\nend$" in printed
+    assert r"=1+1 $x^{ \x1b[2J\nend$" in printed and "phi2_error" in printed
     for name in own[:2]:
         np.testing.assert_allclose(study.curves(f"{name}_by_n_sb")[""], numbers((1, 2), runs, name))
     assert r"=1+1 \$x^{" in title_of(study.figures["seed_by_n_sb"])

@@ -124,6 +124,12 @@ def test_each_point_of_a_scan_has_its_own_verdict(cli):
     cli.refused(f"{line} measure.scan=true", saying="Choose one")
 
 
+def test_a_scan_that_turns_back_to_the_default_kappa_says_so(cli):
+    line = "measure lattice.size=2 n_ab=0 n_sb=4 measure.n_meas=20 measure.scan_kappa="
+    ends = ("[0.25,0.3]", "[0.25,0.3] action.kappa=0.3", "[0.1,0.15]")
+    assert ["set action.kappa=0.3" in cli.ok(line + end).stderr for end in ends] == [1, 0, 0]
+
+
 def test_a_long_scan_of_the_protocol_stays_small_and_exact(cli):
     theory = Theory(4, 2, 0.2, 0.6)
     line = f"measure {theory} n_ab=0 n_sb=5000 measure.scan=true measure.n_meas=400"

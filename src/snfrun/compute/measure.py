@@ -101,7 +101,8 @@ class Measurement:
         needed = math.ceil(safe_spread(tally.ess()) / allowed**2)
         count = max(self.settings.n_meas, min(needed, self.settings.max_n_meas))
         estimate = f", about {duration(seconds * count / pilot.total)}" if fresh else ""
-        log.info("Δ(a²f) = %g needs %d samples; taking %d%s.", target, needed, count, estimate)
+        taking = "" if count == needed else f"; taking {count}"
+        log.info("Δ(a²f) = %g needs %d samples%s%s.", target, needed, taking, estimate)
         return count
 
     def take(self) -> dict[str, Samples]:

@@ -18,7 +18,10 @@ MIN_OVERLAP = 10
 MIN_CHAIN_IN_TAU = 400
 MAX_SIGMAS = 4.0
 
-LONGER_FLOW = "Raise n_sb (and n_ab with it). Near the transition or beyond, use update=hybrid."
+LONGER_FLOW = (
+    "Raise n_sb (and n_ab with it). Near the transition or beyond, it takes hundreds of sweeps or "
+    "more, and the best flow there is prior=free_field update=hybrid n_ab=0."
+)
 
 
 def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[str]]:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
+from snfrun.arrays import Floats
 from snfrun.report import style
 from snfrun.report.rows import ACTION, LATTICE, Row, label_of
 from snfrun.report.style import COLOURS, POINTS
@@ -22,8 +23,14 @@ def _title(row: Row, couplings: list[str] | None = None) -> list[str]:
     title += phrases(label_of(settings, LATTICE))
     title += couplings or phrases(label_of(settings, ACTION))
     title += phrases(label_of(settings, ("n_ab", "coupling", "n_sb")))
+    if settings.get("update", "heatbath") != "heatbath":
+        title += phrases(label_of(settings, ["update"]))
     title.append(f"{settings['prior']} prior")
     return [*title, printable(settings["note"])] if settings["note"] else title
+
+
+def _spans_a_decade(values: Floats) -> bool:
+    return bool(0 < 10 * values.min() < values.max())
 
 
 def _training(row: Row) -> Figure | None:
@@ -42,7 +49,7 @@ def _training(row: Row) -> Figure | None:
         band = one.fill_between(x, low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
         (line,) = one.plot(x, [v.mean() for v in values], color=COLOURS[0], linewidth=1)
         one.set(xlabel="step", ylabel=label)
-        if name == "lr" and by_adam:
+        if name in ("lr", "loss_variance") and _spans_a_decade(history[name]):
             one.set_yscale("log")
     legend = {f"mean of {len(bins[0])} steps": line, "their range": band}
     return style.finish(figure, _title(row), legend if len(bins[0]) > 1 else {})
@@ -113,7 +120,7 @@ def _correlator(row: Row) -> Figure:
         one.errorbar(times, value, error, fmt="o", color=COLOURS[0], **POINTS)
         one.set(xlabel="$t/a$", ylabel=label)
         one.locator_params("x", integer=True)
-        if name == "correlator" and (value > error).all():
+        if name == "correlator" and (value > error).all() and _spans_a_decade(value):
             one.set_yscale("log")
     return style.finish(figure, _title(row), {})
 

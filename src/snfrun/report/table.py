@@ -14,6 +14,7 @@ from snfrun.stats.jackknife import Estimate
 
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
 SHOWN = (*FREE_ENERGIES, "ess", "phi2")
+SET_BY_SOLVE = ("n_meas", "stay", "thermalisation", "pilot_samples", "target_error")
 MAX_NOTE = 60
 
 
@@ -22,10 +23,13 @@ def _verdict(reliable: bool) -> str:
 
 
 def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
-    """Where a coupling varies, with the observables that show a transition."""
+    """Where a coupling varies, with the observables that show a transition; then the user's."""
     names = list(SHOWN)
-    if {*ACTION} & {*varying(row.settings for row in rows)}:
+    scanned = any(row.settings["measure.scan_kappa"] for row in rows)
+    if scanned or {*ACTION} & {*varying(row.settings for row in rows)}:
         names += [name for name, o in OBSERVABLES.items() if o.against_kappa and o.headline]
+    for row in rows:
+        names += row.results.attributes.get("own_observables", "").split(", ")
     wanted = dict.fromkeys([*names, *asked])
     return [name for name in wanted if any(name in row.estimates for row in rows)]
 
@@ -36,7 +40,7 @@ def _numbers(estimates: Mapping[str, Estimate], names: Sequence[str]) -> list[st
 
 def _of_the_flow(key: str) -> bool:
     sections = ("n_ab", "n_sb", *KINDS, "train")
-    return key.split(".")[0] in sections or key in ("measure.n_meas", "measure.stay")
+    return key.split(".")[0] in sections or key.removeprefix("measure.") in SET_BY_SOLVE
 
 
 def _flow(settings: Settings) -> str:
@@ -110,4 +114,7 @@ def of_crossings(pairs: Sequence[Pair]) -> str:
         line.append("–" if math.isnan(found.curvature) else f"{found.curvature:.1g}")
         noise = pair.reliable and not found.resolved
         lines.append([*line, "within noise" if noise else _verdict(pair.reliable)])
-    return f"Binder crossings\n{aligned(lines)}"
+    text = f"Binder crossings\n{aligned(lines)}"
+    if any(p.crossing and p.crossing.curvature > p.crossing.x.error for p in pairs):
+        text += "\nThe curvature moves a crossing by more than its error. Measure at closer points."
+    return text

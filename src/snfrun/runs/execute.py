@@ -43,6 +43,14 @@ def _logging_to(path: Path) -> Iterator[None]:
             handler.close()
 
 
+def _remark_on_scan(job: Job) -> None:
+    """It is easy to list every κ, and to leave action.kappa at its default."""
+    match job.config.kappas:
+        case [*_, earlier, listed, last] if (last - listed) * (listed - earlier) < 0:
+            turn = f"A scan ends at action.kappa, so this one turns back to {last}."
+            log.warning("%s To end it sooner, set action.kappa=%s.", turn, listed)
+
+
 def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
     """Take the folder. Returns where to start, or None if the job is finished."""
     job.folder.mkdir(parents=True, exist_ok=True)
@@ -65,6 +73,7 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
         log.info("Run folder: %s", shown(job.folder))
         if job.config.run:
             start.remark_on_source(job)
+        _remark_on_scan(job)
     if not checkpoint.solving:
         checkpoint.config, checkpoint.plugins = job.config.as_dict(), users_components(job.config)
     return checkpoint

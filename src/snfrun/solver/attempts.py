@@ -58,7 +58,8 @@ class Attempts:
         log.info(
             "Chosen: %s, measure.stay=%d.", describe_run(chosen.config.as_dict()), measure.stay
         )
-        log.info("%d trajectories should take about %s.", measure.n_meas, duration(chosen.seconds))
+        expected = duration(max(chosen.seconds, 0.1))
+        log.info("%d trajectories should take about %s.", measure.n_meas, expected)
         second = chooser.second_flow(chosen)
         self.state |= {"count": self.count + 1, "second": list(second), "lessons": list(lessons)}
         return chosen.config
