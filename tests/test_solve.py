@@ -16,6 +16,7 @@ from support import (
 
 import snfrun
 from snfrun.flow import priors
+from snfrun.physics.observables import OBSERVABLES
 from snfrun.runs.run import Run
 from snfrun.settings import Config
 from snfrun.solver import choice
@@ -50,6 +51,14 @@ def test_the_seed_and_the_stored_choice_repeat_its_numbers(cli, solved):
     assert_same_numbers(again, results)
     for command in ("train", "measure"):
         np.testing.assert_array_equal(cli.results(f"{command} {stored}").work, results.work)
+
+
+def test_no_observable_can_take_the_name_of_one_of_its_estimates(solved):
+    names = solved[1].estimates.keys() - OBSERVABLES.keys()
+    assert "log_z_second" in names
+    for name in names:
+        with pytest.raises(snfrun.InputError, match="uses the name"):
+            snfrun.register("observable", name)(np.sum)
 
 
 def test_keys_that_the_user_gives_are_kept(cli):

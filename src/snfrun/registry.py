@@ -19,7 +19,7 @@ _Class = TypeVar("_Class", bound=Callable[..., Any])
 _built_in: dict[str, dict[str, Any]] = {kind: {} for kind in KINDS}
 _users: dict[str, dict[str, Any]] = {kind: {} for kind in (*KINDS, "observable")}
 _NOT_OBSERVABLES = (
-    r"(delta_)?(log_z(_reverse|_bar|_check)?|free_energy)|mh_.*|ess|work_mean|work_variance|correlator"
+    r"(delta_)?(log_z(_.*)?|free_energy)|mh_.*|ess|work_mean|work_variance|correlator"
     r"|effective_mass|kappa|a|lam|reliable|pareto_k|n_eff"
 )
 
