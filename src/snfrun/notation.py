@@ -55,6 +55,10 @@ def duration(seconds: float) -> str:
     return f"{seconds / 3600:.1f} h" if seconds < 72 * 3600 else f"{seconds / 86400:,.0f} days"
 
 
+def verdict_word(reliable: bool) -> str:
+    return "reliable" if reliable else "UNRELIABLE"
+
+
 def lattice_name(lattice: dict[str, int]) -> str:
     """16×8, 16³, 8²×4, or 16 (1D)."""
     ns, nt, dim = lattice["ns"], lattice["nt"], lattice["dim"]

@@ -4,7 +4,7 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snfrun.notation import LABELS, aligned, describe_run, duration, shown, with_error
+from snfrun.notation import LABELS, aligned, describe_run, duration, shown, verdict_word, with_error
 from snfrun.settings import volume_of
 
 if TYPE_CHECKING:
@@ -15,11 +15,16 @@ PHASES = ("pilots", "protocol", "train", "measure")
 Rows = list[tuple[str, str]]
 
 
+def own_observables(results: "Results") -> list[str]:
+    """The names of the user's observables that a run measured."""
+    names = results.attributes.get("own_observables")
+    return names.split(", ") if names else []
+
+
 def _estimates(results: "Results") -> Rows:
     checks, rows = results.diagnostics, []
-    own = results.attributes.get("own_observables", "").split(", ")
     bar_holds = checks.get("bar_reliable", results.reliable)
-    for name, label in (LABELS | {name: name for name in own}).items():
+    for name, label in (LABELS | {name: name for name in own_observables(results)}).items():
         if name not in results.estimates:
             continue
         text = with_error(results.estimates[name].value, results.estimates[name].error)
@@ -45,7 +50,7 @@ def _remedy(results: "Results") -> str:
 def _verdict(results: "Results") -> Rows:
     checks = results.diagnostics
     evidence = f"Pareto k = {checks['pareto_k']:.2f}, {checks['n_eff']:.0f} effective samples"
-    rows = [("verdict", f"{'reliable' if results.reliable else 'UNRELIABLE'} ({evidence})")]
+    rows = [("verdict", f"{verdict_word(results.reliable)} ({evidence})")]
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
     if not results.reliable and results.attributes["command"] != "solve":
         rows.append(("", "snfrun solve chooses a flow for you."))
@@ -65,7 +70,7 @@ def _scan(results: "Results") -> Rows:
             columns.append(
                 [LABELS[name], *map(with_error, scan[name]["value"], scan[name]["error"])]
             )
-    columns.append(["verdict", *("reliable" if ok else "UNRELIABLE" for ok in scan["reliable"])])
+    columns.append(["verdict", *map(verdict_word, scan["reliable"])])
     lines = aligned(list(zip(*columns, strict=True))).splitlines()
     return [("scan", lines[0]), *(("", line) for line in lines[1:])]
 

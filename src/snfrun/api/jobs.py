@@ -13,7 +13,7 @@ from snfrun.api.apart import apart
 from snfrun.cli.launch import make_request
 from snfrun.cli.main import JOB_COMMANDS
 from snfrun.cli.options import parse
-from snfrun.cli.show import show
+from snfrun.cli.show import only_shows, show
 from snfrun.config.plan import PlannedJob, plan
 from snfrun.config.recording import as_hydra_job, as_hydra_sweep
 from snfrun.errors import InputError, unknown_name
@@ -55,7 +55,7 @@ def _run(
 ) -> Results | list[Results] | None:
     options = parse_words(command, words)
     request = make_request(command, options)
-    if options.cfg or options.info or options.hydra_help:
+    if only_shows(options):
         show(request, options)
         return None
     jobs, sweep = plan(request)

@@ -5,7 +5,7 @@ import logging
 from collections.abc import Sequence
 
 from snfrun.cli.options import parse
-from snfrun.cli.show import show
+from snfrun.cli.show import only_shows, show
 from snfrun.cli.task import FAILED, run_in_hydra
 from snfrun.config.compose import HYDRA_ERRORS, explain
 from snfrun.config.plan import PlannedJob, Request, Sweep, plan
@@ -72,7 +72,7 @@ def _exit_status(statuses: list[int]) -> int:
 
 def launch(command: str, arguments: Sequence[str]) -> int:
     options = parse(command, arguments)
-    if options.cfg or options.info or options.hydra_help:
+    if only_shows(options):
         show(make_request(command, options), options)
         return 0
     group = ranks.join()

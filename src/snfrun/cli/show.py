@@ -53,6 +53,10 @@ def _print_config(planned: PlannedJob, part: str, package: str | None, resolve: 
     print(text.removesuffix("...\n"), end="")
 
 
+def only_shows(options: argparse.Namespace) -> bool:
+    return bool(options.cfg or options.info or options.hydra_help)
+
+
 def show(request: Request, options: argparse.Namespace) -> None:
     """Of a sweep, it shows the first job."""
     with planning(request) as planner:

@@ -22,7 +22,7 @@ from snfrun.cli.stdio import prepare_streams
 from snfrun.cli.task import FAILED, run_in_hydra
 from snfrun.config.compose import plain_loader, select
 from snfrun.config.overrides import literal, quoted
-from snfrun.config.plan import PlannedJob
+from snfrun.config.plan import PlannedJob, is_slurm
 from snfrun.errors import RunError
 from snfrun.host import signals
 from snfrun.notation import shown
@@ -152,8 +152,7 @@ def _on_another_launcher(jobs: list[PlannedJob], master: DictConfig) -> list[int
 
 def submit(jobs: list[PlannedJob], master: DictConfig) -> list[int]:
     """The status of each job. With `hydra.sweeper.max_batch_size`, one batch waits for the last."""
-    is_slurm = master.hydra.launcher._target_.endswith(".SlurmLauncher")
-    launch = _on_slurm if is_slurm else _on_another_launcher
+    launch = _on_slurm if is_slurm(master) else _on_another_launcher
     size = master.hydra.sweeper.max_batch_size
     if size is None or size < 1:
         size = len(jobs)

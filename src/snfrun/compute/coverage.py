@@ -9,7 +9,6 @@ import math
 
 import numpy as np
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import stream_key
 from snfrun.compute import verdict
 from snfrun.compute.averages import Averager
@@ -19,7 +18,6 @@ from snfrun.compute.sampling import Samples, sample
 from snfrun.flow.quartic import QuarticCoupling
 from snfrun.physics.observables import JUDGED
 from snfrun.stats.jackknife import Estimate
-from snfrun.stats.weights import Tally
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
@@ -32,10 +30,11 @@ def is_needed(engine: Engine) -> bool:
     return engine.config.train.method == "fit" or isinstance(layers[0], QuarticCoupling)
 
 
-def _forward(samples: Samples) -> tuple[Floats, Estimate]:
-    """The work at the end of the protocol, and ln(Z/Z₀) there."""
-    work = samples.kept["scan_work"][0] if "scan_work" in samples.kept else samples.kept["work"]
-    return work, Estimate.of(Tally.of(samples.edges, work).log_ratio())
+def _log_ratio(forward: Samples) -> Estimate:
+    """ln(Z/Z₀) at the end of the protocol, which in a scan along κ is the first point."""
+    scanned = "scan_work" in forward.kept
+    tally = forward.tallies["scan"].at(0) if scanned else forward.tallies["final"]
+    return Estimate.of(tally.log_ratio())
 
 
 def _sample(
@@ -45,7 +44,7 @@ def _sample(
     averager = Averager(engine, engine.flow.check_steps(sweeps), forward.columns[:JUDGED])
 
     # To see a missing share of the target as small as the error of ln Z takes about 1/error chains.
-    wanted = 3 / max(_forward(forward)[1].error, 1e-12)
+    wanted = 3 / max(_log_ratio(forward).error, 1e-12)
     affordable = SHARE_OF_STEPS * forward.total * forward_steps / averager.program.length
     fresh = Samples(max(least, int(min(wanted, affordable))), columns=forward.columns)
     check = samples.setdefault(f"check {sweeps}", fresh)
@@ -76,7 +75,7 @@ def missed_share(forward: Samples, check: Samples, floor: float) -> tuple[float,
 
     A path is out of reach if one forward trajectory on it would move ln Z by more than its error.
     """
-    work, log_ratio = _forward(forward)
+    log_ratio = _log_ratio(forward)
     error = max(log_ratio.error, floor, 1e-9)
     log_weights = check.kept["work"] - log_ratio.value  # the mean forward weight is then 1
-    return float(np.mean(log_weights > math.log1p(len(work) * error))), error
+    return float(np.mean(log_weights > math.log1p(forward.total * error))), error

@@ -26,9 +26,7 @@ class Streams:
 
     config: Config
     origin: str = ""  # stands for the run that the flow comes from, if any
-    pilot: bool = (
-        False  # it prepares the flow as the run itself will, and measures on other numbers
-    )
+    pilot: bool = False  # a pilot prepares the same flow, and measures on other numbers
 
     def key(self, purpose: str) -> int:
         config = without_later_defaults(self.config.as_dict())

@@ -82,10 +82,15 @@ def rewrite_top_level(content: Tree) -> None:
             sweeper["params"] = _grid(params)
 
 
+def group_of(key: Any) -> str:
+    """The group that a key of a defaults list chooses from, as in `override /prior`."""
+    return str(key).removeprefix("override ").lstrip("/")
+
+
 def keys_set(content: Tree) -> set[str]:
     """The dotted keys that a file gives values, and the groups that it chooses from."""
     choices = (entry for entry in content.get("defaults", []) if isinstance(entry, dict))
-    groups = {str(key).removeprefix("override ").lstrip("/") for entry in choices for key in entry}
+    groups = {group_of(key) for entry in choices for key in entry}
     return groups | set(flatten(content))
 
 

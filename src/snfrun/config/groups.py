@@ -33,9 +33,13 @@ def search_folders(config_dirs: Sequence[str]) -> list[Path]:
     return list(dict.fromkeys([*folders, BUILT_IN]))
 
 
+def without_suffix(name: str) -> str:
+    return name.removesuffix(".yaml").removesuffix(".yml")
+
+
 def yaml_file(folder: Path, name: str) -> Path | None:
     """`name` may leave out the suffix, or have the other one."""
-    stem = name.removesuffix(".yaml").removesuffix(".yml")
+    stem = without_suffix(name)
     found = [path for suffix in SUFFIXES if os.path.isfile(path := folder / (stem + suffix))]
     if len(found) > 1:
         raise InputError(f"both {found[0]} and {found[1]} exist; remove one.")

@@ -77,6 +77,10 @@ def _is_local(master: DictConfig) -> bool:
     return str(master.hydra.launcher._target_).endswith(".BasicLauncher")
 
 
+def is_slurm(master: DictConfig) -> bool:
+    return str(master.hydra.launcher._target_).endswith(".SlurmLauncher")
+
+
 def _check_single(request: Request, master: DictConfig, given: Axes, in_file: Axes) -> None:
     """Refuse what Hydra would pass over in silence."""
     if not _is_local(master):
@@ -104,7 +108,7 @@ def _check_sweep(request: Request, masters: list[DictConfig], given: Axes) -> No
         raise InputError("--shard picks jobs of a sweep to run here: leave out the launcher.")
     if request.ranks > 1:
         raise InputError("start a hydra/launcher from one process, not under srun or torchrun.")
-    if masters[0].hydra.launcher._target_.endswith(".SlurmLauncher") and not shutil.which("sbatch"):
+    if is_slurm(masters[0]) and not shutil.which("sbatch"):
         raise InputError("the SLURM launcher needs sbatch, which is not on PATH here.")
 
 

@@ -17,7 +17,15 @@ from omegaconf.errors import OmegaConfBaseException
 from snfrun import registry
 from snfrun.config import contents, yaml_files
 from snfrun.config.contents import Tree
-from snfrun.config.groups import BUILT_IN, GLOBAL_GROUPS, PRIMARY, SECTIONS, SUFFIXES, yaml_file
+from snfrun.config.groups import (
+    BUILT_IN,
+    GLOBAL_GROUPS,
+    PRIMARY,
+    SECTIONS,
+    SUFFIXES,
+    without_suffix,
+    yaml_file,
+)
 from snfrun.config.values import parameters
 from snfrun.errors import InputError
 
@@ -84,7 +92,7 @@ def _card_defaults(entries: list[Any], card: Path) -> list[Any]:
     for entry in entries:
         if isinstance(entry, dict) and len(entry) == 1:
             ((written, option),) = entry.items()
-            group = str(written).removeprefix("override ").lstrip("/")
+            group = contents.group_of(written)
             if group in SECTIONS or group.startswith("hydra/"):
                 chosen.append({f"override /{group}": option})
                 continue
@@ -143,12 +151,8 @@ class YamlSource(ConfigSource):
             return library.cards[option]
         return library.stored.get(name) or yaml_file(BUILT_IN, name)
 
-    @staticmethod
-    def _name(config_path: str) -> str:
-        return config_path.removesuffix(".yaml").removesuffix(".yml")
-
     def load_config(self, config_path: str) -> ConfigResult:
-        name = self._name(config_path)
+        name = without_suffix(config_path)
         found = self._find(name)
         content, package = _read(found, name) if isinstance(found, Path) else (found, None)
         try:
@@ -165,7 +169,7 @@ class YamlSource(ConfigSource):
         return Path(self.path, config_path).is_dir()
 
     def is_config(self, config_path: str) -> bool:
-        return self._find(self._name(config_path)) is not None
+        return self._find(without_suffix(config_path)) is not None
 
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
         entries = Path(self.path, config_path).iterdir()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from snfrun.notation import aligned
+from snfrun.notation import aligned, verdict_word
 from snfrun.physics.observables import OBSERVABLES
 from snfrun.registry import KINDS
 from snfrun.report.binder import Pair
@@ -11,15 +11,12 @@ from snfrun.report.rows import ACTION, THEORY, Row, Settings, label_of, varying
 from snfrun.report.seeds import Seeds
 from snfrun.report.words import SYMBOLS, heading, phrases, printable, short
 from snfrun.stats.jackknife import Estimate
+from snfrun.summary import own_observables
 
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
 SHOWN = (*FREE_ENERGIES, "ess", "phi2")
 SET_BY_SOLVE = ("n_meas", "stay", "thermalisation", "pilot_samples", "target_error")
 MAX_NOTE = 60
-
-
-def _verdict(reliable: bool) -> str:
-    return "reliable" if reliable else "UNRELIABLE"
 
 
 def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
@@ -29,7 +26,7 @@ def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
     if scanned or {*ACTION} & {*varying(row.settings for row in rows)}:
         names += [name for name, o in OBSERVABLES.items() if o.against_kappa and o.headline]
     for row in rows:
-        names += row.results.attributes.get("own_observables", "").split(", ")
+        names += own_observables(row.results)
     wanted = dict.fromkeys([*names, *asked])
     return [name for name in wanted if any(name in row.estimates for row in rows)]
 
@@ -70,7 +67,7 @@ def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row
     table = [[title, *cells] for title, cells in columns.items()]
     table += [[heading(n), *(str(row.estimates.get(n, "–")) for row in rows)] for n in names]
     table.append(["Pareto k", *(f"{row.results.diagnostics['pareto_k']:.2f}" for row in rows)])
-    table.append(["verdict", *(_verdict(row.results.reliable) for row in rows)])
+    table.append(["verdict", *(verdict_word(row.results.reliable) for row in rows)])
     if repeats:
         originals = (printable(repeats[row].folder) if row in repeats else "" for row in rows)
         table.append(["same samples as", *originals])
@@ -96,7 +93,7 @@ def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str])
                 str(len(group.rows)),
                 *_numbers(means, names),
                 f"{f.chi2:.1f}/{f.dof}",
-                "UNRELIABLE: they disagree" if f.disagrees else _verdict(group.reliable),
+                "UNRELIABLE: they disagree" if f.disagrees else verdict_word(group.reliable),
             ]
         )
     return f"Combined over seeds\n{aligned(lines)}"
@@ -113,7 +110,7 @@ def of_crossings(pairs: Sequence[Pair]) -> str:
         line.append(f"{found.low:.8g} and {found.high:.8g}")
         line.append("–" if math.isnan(found.curvature) else f"{found.curvature:.1g}")
         noise = pair.reliable and not found.resolved
-        lines.append([*line, "within noise" if noise else _verdict(pair.reliable)])
+        lines.append([*line, "within noise" if noise else verdict_word(pair.reliable)])
     text = f"Binder crossings\n{aligned(lines)}"
     if any(p.crossing and p.crossing.curvature > p.crossing.x.error for p in pairs):
         text += "\nThe curvature moves a crossing by more than its error. Measure at closer points."
