@@ -7,8 +7,8 @@ with each bin left out. Any function of such arrays is again one.
 import sys
 import uuid
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +23,9 @@ MAX_BINS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
 
 
 class _Traced:
-    """Slots, so that `vars(estimate)` holds the four fields and nothing else."""
+    """Slots, so that `vars(estimate)` holds the fields and nothing else."""
 
-    __slots__ = ("_budget", "_origin")
+    __slots__ = ("_budget", "_doubts", "_origin")
 
 
 def _operator(function: Any, reflected: bool = False) -> Callable[..., "Estimate"]:
@@ -41,7 +41,8 @@ class Estimate(_Traced):
     """A value with its standard error: floats, or arrays for a correlator or a scan.
 
     Arithmetic carries the errors, with their correlation where two estimates come from the same
-    samples. So do `abs`, `np.exp`, `np.log`, `np.sqrt` and indexing.
+    samples. So do `abs`, `np.exp`, `np.log`, `np.sqrt` and indexing. `doubt` is None, or says
+    why not to trust the estimate. It passes on to whatever is computed from it.
 
     >>> snfrun.Estimate(80.1046, 0.0012) - snfrun.Estimate(80.1, 0.0005)
     0.0046(13)
@@ -55,6 +56,7 @@ class Estimate(_Traced):
     error: Any
     jackknife: Floats | None = field(default=None, repr=False)
     error_of_error: float | None = None
+    doubt: str | None = None
 
     @classmethod
     def of(cls, jackknife: Floats) -> "Estimate":
@@ -142,6 +144,24 @@ def traced(estimate: Estimate, samples: str, count: int, floor: float = 0.0) -> 
     return estimate
 
 
+def _in_words(doubts: Mapping[str, Floats]) -> str | None:
+    return " ".join(doubt for doubt, where in doubts.items() if np.any(where)) or None
+
+
+def doubted(estimate: Estimate, doubts: Mapping[str, Any]) -> Estimate:
+    """A copy of a new estimate with these doubts. Each says which elements it touches."""
+    touched = {doubt: np.asarray(where, bool) for doubt, where in doubts.items()}
+    copy = replace(estimate, doubt=_in_words(touched))
+    object.__setattr__(copy, "_doubts", touched)
+    return copy
+
+
+def doubts_of(estimate: Estimate) -> dict[str, Floats]:
+    if hasattr(estimate, "_budget"):
+        return estimate._budget.doubts
+    return getattr(estimate, "_doubts", {estimate.doubt: np.True_} if estimate.doubt else {})
+
+
 def budget_of(estimate: Estimate) -> Budget:
     if not hasattr(estimate, "_budget"):
         object.__setattr__(estimate, "_budget", _first_budget(estimate))
@@ -164,11 +184,12 @@ def _first_budget(estimate: Estimate) -> Budget:
     if np.any(least > 0):
         name = samples or (f"any {len(array) - 1}" if shifts else uuid.uuid4().hex)
         terms.append(Term(name, True, value, least))
-    return Budget(value, shifts, tuple(terms))
+    return Budget(value, shifts, tuple(terms), doubts_of(estimate))
 
 
 def from_budget(budget: Budget) -> Estimate:
-    estimate = Estimate(budget.value[()], budget.error()[()], budget.jackknife())
+    doubt = _in_words(budget.doubts)
+    estimate = Estimate(budget.value[()], budget.error()[()], budget.jackknife(), doubt=doubt)
     object.__setattr__(estimate, "_budget", budget)
     return estimate
 

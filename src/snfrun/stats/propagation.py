@@ -6,7 +6,7 @@ in quadrature. An error without bins (one that was typed in, or a rounding floor
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,6 +60,7 @@ class Budget:
     value: Floats
     shifts: dict[Binning, Floats]  # (…, bin): the value with a bin left out, less the value
     terms: tuple[Term, ...] = ()
+    doubts: dict[str, Floats] = field(default_factory=dict)  # for each, the elements it touches
 
     @property
     def samples(self) -> set[str]:
@@ -103,7 +104,8 @@ class Budget:
 
         shifts = {key: shift.reshape(-1, key.bins)[places] for key, shift in self.shifts.items()}
         terms = (t._replace(origin=pick(t.origin), shift=pick(t.shift)) for t in self.terms)
-        return Budget(pick(self.value), shifts, tuple(terms))
+        doubts = {doubt: pick(where) for doubt, where in self.doubts.items()}
+        return Budget(pick(self.value), shifts, tuple(terms), doubts)
 
 
 def _variance(group: dict[Binning, Floats]) -> Floats:
@@ -151,4 +153,8 @@ def apply(function: Any, arguments: Sequence[Budget]) -> Budget:
             same = (term.samples, term.is_floor, term.origin.shape, term.origin.tobytes())
             before = terms[same].shift if same in terms else 0.0
             terms[same] = term._replace(shift=before + slope(*values) * term.shift)
-    return Budget(value, shifts, tuple(terms.values()))
+    doubts: dict[str, Floats] = {}
+    for argument in arguments:
+        for doubt, where in argument.doubts.items():
+            doubts[doubt] = doubts.get(doubt, False) | where
+    return Budget(value, shifts, tuple(terms.values()), doubts)

@@ -15,7 +15,7 @@ import yaml
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.settings import volume_of
-from snfrun.stats.jackknife import Estimate, floor_of, traced
+from snfrun.stats.jackknife import Estimate, doubted, doubts_of, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, name_of_samples
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, LOG, RESULTS, check_version, replacing
 from snfrun.summary import summary
@@ -78,7 +78,9 @@ class Results:
 
 
 def _read(node: Any) -> Any:
-    return {name: _read(node[name]) for name in node} if isinstance(node, h5py.Group) else node[()]
+    if isinstance(node, h5py.Group):
+        return {name: _read(node[name]) for name in node}
+    return node.asstr()[()] if h5py.check_string_dtype(node.dtype) else node[()]
 
 
 def _plain(value: Any) -> Any:
@@ -120,7 +122,10 @@ def _estimate(group: Any, name: str, with_jackknife: bool) -> Estimate:
         optional.append("jackknife")
     parts = [part for part in optional if group.id.links.exists(f"{name}/{part}".encode())]
     found = {part: _numbers(group, f"{name}/{part}") for part in ("value", "error", *parts)}
-    return Estimate(**found)
+    if not group.id.links.exists(f"{name}/doubt".encode()):
+        return Estimate(**found)
+    texts = np.asarray(group[f"{name}/doubt"].asstr()[()])
+    return doubted(Estimate(**found), {str(t): texts == t for t in dict.fromkeys(texts.flat) if t})
 
 
 def _name_samples(file: Any) -> str:
@@ -206,14 +211,26 @@ def read_all(paths: Sequence[Path], warn: Callable[[str], None], *, brief: bool)
     return runs
 
 
+def _doubt_texts(estimate: Estimate) -> Floats | None:
+    """One for each element, and empty where there is no doubt."""
+    if not estimate.doubt:
+        return None
+    texts = np.full(np.shape(estimate.value), "", h5py.string_dtype())
+    for doubt, where in doubts_of(estimate).items():
+        touched = np.broadcast_to(where, texts.shape)
+        texts[touched] = [f"{text} {doubt}".lstrip() for text in texts[touched]]
+    return texts
+
+
 def _write(group: Any, content: Mapping[str, Any]) -> None:
     for name, value in content.items():
         if isinstance(value, Estimate):
-            value = vars(value)
+            value = vars(value) | {"doubt": _doubt_texts(value)}
         if isinstance(value, Mapping):
             _write(group.create_group(name, track_order=True), value)
         elif value is not None:
-            group.create_dataset(name, data=value, fletcher32=np.size(value) > 1001)
+            checked = np.size(value) > 1001 and name != "doubt"  # HDF5 has no checksum for text
+            group.create_dataset(name, data=value, fletcher32=checked)
 
 
 def write_results(
