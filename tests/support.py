@@ -1,6 +1,8 @@
 """Running snfrun as a user does, and comparing what it gives with exact values."""
 
 import contextlib
+import copy
+import functools
 import itertools
 import multiprocessing
 import os
@@ -24,6 +26,7 @@ from snfrun.compute.hook import Hook
 from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
 from snfrun.config import values
+from snfrun.config.plan import Request, planning
 from snfrun.flow.flow import Flow
 
 ROOT = Path(__file__).parents[1]
@@ -157,12 +160,35 @@ def assert_standard_normal(pulls):
     assert abs(np.std(pulls, ddof=1) - 1) < SIGMAS / (2 * len(pulls)) ** 0.5
 
 
-def computed(settings):
-    """The estimates of a measurement, in this process and without a run folder."""
-    config, hook = values.parse(settings), Hook()
+@functools.cache
+def _defaults():
+    with planning(Request("measure", ["threads=1"])) as planner:
+        return planner.expand().jobs[0].job.config.as_dict()
+
+
+def default_config(theory, **sections):
+    """The defaults at a theory of the oracle. A section is merged, and a component replaced."""
+    tree = copy.deepcopy(_defaults())
+    tree["lattice"] = {"ns": theory.ns, "nt": theory.nt, "dim": theory.dim}
+    tree["action"] |= {"kappa": theory.kappa, "lam": theory.lam}
+    for key, value in sections.items():
+        tree[key] = tree[key] | value if key in ("train", "measure", "action") else value
+    return values.parse(tree)
+
+
+def analysed(config, hook=None, weights=None):
+    """Trained and measured in this process, without a run folder."""
+    hook = hook or Hook()
     with contextlib.closing(Engine(config, build_flow(config))) as engine:
-        prepare(engine, hook, training=False)
-        return Analysis(engine, Measurement(engine, hook).take()).content["estimates"]
+        hook.flow = engine.flow
+        if weights is not None:
+            engine.flow.weights.detach().copy_(weights)
+        prepare(engine, hook, training=True)
+        return Analysis(engine, Measurement(engine, hook).take())
+
+
+def computed(settings):
+    return analysed(values.parse(settings)).content["estimates"]
 
 
 def assert_same_numbers(results, expected):

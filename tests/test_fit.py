@@ -1,6 +1,5 @@
 """The quartic layer and its fit, the check for dropped modes, and the rounding floor."""
 
-import contextlib
 import copy
 import itertools
 
@@ -10,20 +9,16 @@ import torch
 import yaml
 from oracle import PAPER, SMALL, TABLE, Theory, two_by_two
 from scipy import stats
-from support import ROOT, SIGMAS, assert_agrees, assert_same_numbers, make_flow, slow
+from support import ROOT, SIGMAS, analysed, assert_agrees, assert_same_numbers, make_flow, slow
 from test_distributed import results_of_two
 from test_docs import save_files
 
 from snfrun.backends.eager import TorchProgram
 from snfrun.backends.fused import KernelNoise, fused_program
 from snfrun.backends.program import Batch
-from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
-from snfrun.compute.engine import Engine
 from snfrun.compute.fit import smooth_basis
 from snfrun.compute.hook import Hook
-from snfrun.compute.measure import Measurement
-from snfrun.compute.prepare import prepare
 from snfrun.config import values
 from snfrun.solver.wish import changed
 
@@ -55,16 +50,6 @@ def varied(results, words):
     """The config of a run, with some keys changed."""
     pairs = (word.split("=") for word in words.split())
     return changed(values.parse(results.config), {key: yaml.safe_load(v) for key, v in pairs})
-
-
-def analysed(config, hook, weights=None):
-    """Fitted and measured in this process."""
-    with contextlib.closing(Engine(config, build_flow(config))) as engine:
-        hook.flow = engine.flow
-        if weights is not None:
-            engine.flow.weights.detach().copy_(weights)
-        prepare(engine, hook, training=True)
-        return Analysis(engine, Measurement(engine, hook).take())
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snfrun.compute import verdict
+from snfrun.compute import checks
 from snfrun.errors import InputError
 from snfrun.stats.combination import is_repeat, weighted_mean
 from snfrun.stats.jackknife import Estimate, as_samples, bin_edges, traced
@@ -93,7 +93,7 @@ def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
     tally = Tally.of(bin_edges(len(work)), work, array.reshape(len(work), -1).T)
     if len(work) < HEAD:
         warnings.warn(f"{len(work)} samples are too few to trust the error.", stacklevel=2)
-    elif doubts := verdict.of_weights(work, tally)[1]:
+    elif doubts := [f.doubt for f in checks.of_weights(work, tally)[1]]:
         warnings.warn(f"The estimate is unreliable. {' '.join(doubts)}", stacklevel=2)
     estimate = Estimate.of(tally.averages().reshape(-1, *array.shape[1:]))
     return traced(estimate, name_of_samples(work), len(work))

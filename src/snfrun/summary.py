@@ -4,8 +4,9 @@ import textwrap
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from snfrun.notation import LABELS, aligned, describe_run, duration, shown, verdict_word, with_error
+from snfrun.notation import LABELS, aligned, describe_run, duration, shown, verdict_word
 from snfrun.settings import volume_of
+from snfrun.stats.jackknife import Estimate, doubts_of
 
 if TYPE_CHECKING:
     from snfrun.storage.results import Results
@@ -21,18 +22,23 @@ def own_observables(results: "Results") -> list[str]:
     return names.split(", ") if names else []
 
 
+def _own_doubts(results: "Results") -> dict[str, list[str]]:
+    """Those that the verdict does not give, each with the labels of the estimates it touches."""
+    grave, found = results.diagnostics["advice"].splitlines(), dict[str, list[str]]()
+    for prefix, estimates in (("", results.estimates), ("scan/", results.scan)):
+        for name, estimate in estimates.items():
+            for doubt in doubts_of(estimate) if isinstance(estimate, Estimate) else ():
+                if not any(line in doubt for line in grave):
+                    found.setdefault(doubt, []).append(prefix + name)
+    return found
+
+
 def _estimates(results: "Results") -> Rows:
-    checks, rows = results.diagnostics, []
-    bar_holds = checks.get("bar_reliable", results.reliable)
+    rows = []
     for name, label in (LABELS | {name: name for name in own_observables(results)}).items():
-        if name not in results.estimates:
-            continue
-        text = with_error(results.estimates[name].value, results.estimates[name].error)
-        if name.endswith("log_z_reverse") and not checks["reverse_reliable"]:
-            text += "  (unreliable: use BAR)" if bar_holds else "  (unreliable)"
-        if name.endswith("log_z_bar") and not bar_holds:
-            text += "  (unreliable)"
-        rows.append((label, text))
+        if estimate := results.estimates.get(name):
+            mark = "  (doubted)" if estimate.doubt and results.reliable else ""
+            rows.append((label, f"{estimate}{mark}"))
     return rows
 
 
@@ -54,6 +60,9 @@ def _verdict(results: "Results") -> Rows:
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
     if not results.reliable and results.attributes["command"] != "solve":
         rows.append(("", "snfrun solve chooses a flow for you."))
+    for doubt, names in _own_doubts(results).items():
+        first, *more = textwrap.wrap(f"{', '.join(names)}: {doubt}")
+        rows += [("doubt", first), *(("", line) for line in more)]
     if target := results.config["measure"]["target_error"]:
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {_remedy(results)}"
         rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
@@ -62,14 +71,14 @@ def _verdict(results: "Results") -> Rows:
 
 def _scan(results: "Results") -> Rows:
     """A line for each κ of `measure.scan_kappa`."""
-    scan = results.read("scan")
+    scan = results.scan
     names = ("log_z", "delta_log_z", "ess", "abs_magnetisation", "abs_susceptibility", "binder")
     columns = [["κ", *(f"{kappa:.8g}" for kappa in scan["kappa"])]]
     for name in names:
         if name in scan:
-            columns.append(
-                [LABELS[name], *map(with_error, scan[name]["value"], scan[name]["error"])]
-            )
+            cells = ((scan[name][i], reliable) for i, reliable in enumerate(scan["reliable"]))
+            marked = (f"{e}?" if e.doubt and reliable else str(e) for e, reliable in cells)
+            columns.append([LABELS[name], *marked])
     columns.append(["verdict", *map(verdict_word, scan["reliable"])])
     lines = aligned(list(zip(*columns, strict=True))).splitlines()
     return [("scan", lines[0]), *(("", line) for line in lines[1:])]

@@ -4,8 +4,10 @@ import contextlib
 import numbers
 import os
 import secrets
+import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,12 +17,15 @@ from snfrun.api.jobs import Word, parse_words
 from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, stream_key
 from snfrun.cli.launch import make_request
+from snfrun.compute import checks, coverage
+from snfrun.compute.averages import all_columns
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.measure import final_fields
 from snfrun.compute.prepare import prepare
-from snfrun.config import checks
+from snfrun.compute.sampling import Samples
+from snfrun.config.checks import check_configs
 from snfrun.config.overrides import RUN_KEYS, key_of
 from snfrun.config.plan import planning
 from snfrun.errors import InputError
@@ -30,6 +35,12 @@ from snfrun.notation import describe_run
 from snfrun.runs import start
 from snfrun.runs.job import Job
 from snfrun.saved import Saved
+from snfrun.settings import FLOW_KEYS, differences
+from snfrun.stats.weights import DoubtedWeights, Tally
+from snfrun.storage.files import RESULTS
+from snfrun.storage.results import read_results
+
+CHECKED_FROM = 200  # trajectories
 
 
 class _Stoppable(Hook):
@@ -53,8 +64,23 @@ def _whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def _doubt_of_source(job: Job) -> str | None:
+    """What the run found against this very flow, and more samples would not mend."""
+    path = Path(str(job.config.run)) / RESULTS
+    if not path.exists():
+        return None
+    source = read_results(path, only=())
+    if source.reliable or differences(source.config, job.config.as_dict(), FLOW_KEYS):
+        return None
+    lines = source.diagnostics["advice"].splitlines()
+    return " ".join(line for line in lines if "measure.n_meas" not in line) or None
+
+
 class Sampler:
-    """What `load_flow` returns. `config` holds its settings, and `log_z0` is its prior's ln Z₀."""
+    """What `load_flow` returns. `config` holds its settings, and `log_z0` is its prior's ln Z₀.
+
+    `doubt` is None, or says why its samples are not to be trusted.
+    """
 
     def __init__(self, job: Job, received: list[int]) -> None:
         checkpoint = start.starting_point(job)
@@ -63,6 +89,7 @@ class Sampler:
         self._flow = build_flow(job.config, checkpoint.origin)
         start.load_weights(self._flow, checkpoint, job.config.run)
         self.config, self.log_z0 = job.config.as_dict(), self._flow.prior.log_z0
+        self.doubt, self._unchecked = _doubt_of_source(job), [np.empty(0)]
         with self._engine() as engine:
             prepare(engine, _Stoppable(received, checkpoint), training=False)
 
@@ -81,7 +108,22 @@ class Sampler:
             for fields, work in final_fields(engine, _Stoppable(received), program, key, n, n):
                 here = slice(done, done + len(work))
                 phi[here], log_weight[here], done = fields, -work, here.stop
-        return phi, log_weight
+            if len(self._flow.couplings) and self._unchecked and not self.doubt:
+                self._check(engine, _Stoppable(received), -log_weight, program.length)
+        return phi, DoubtedWeights.of(log_weight, self.doubt)
+
+    def _check(self, engine: Engine, hook: Hook, work: Floats, steps: int) -> None:
+        """Look for missed modes, once enough trajectories have been drawn to compare with."""
+        self._unchecked = [work := np.concatenate([*self._unchecked, work])]
+        if len(work) < CHECKED_FROM:
+            return
+        forward = Samples(len(work), columns=all_columns())
+        forward.add(len(work), {}, {"final": Tally.of(forward.edges, work)})
+        samples = {"forward": forward}
+        coverage.take(engine, hook, samples, steps)
+        least = checks.UNSEEN_TRAJECTORIES / len(work)
+        findings = checks.of_coverage(*coverage.missed_share(samples, least))
+        self.doubt, self._unchecked = " ".join(f.doubt for f in findings) or None, []
 
     def sample(self, n: int, seed: int | None = None) -> tuple[Floats, Floats]:
         """The final fields of `n` new trajectories, (n, *lattice), and their −w, (n,).
@@ -97,7 +139,10 @@ class Sampler:
                 f"{count} fields need {count * each / 1e9:.3g} GB of memory, and the limit here is "
                 f"{limit / 1e9:.3g} GB. Take fewer at a time, each time with another seed."
             )
-        return apart(lambda received: self._sample(count, stream, received))
+        drawn = apart(lambda received: self._sample(count, stream, received))
+        if self.doubt:
+            warnings.warn(f"The flow is unreliable. {self.doubt}", stacklevel=2)
+        return drawn
 
 
 def _job(words: Sequence[Word]) -> Job:
@@ -112,7 +157,7 @@ def _job(words: Sequence[Word]) -> Job:
     job = jobs[0].job
     # The memory that the run's own measurement took does not count here.
     least = replace(job.config.measure, n_meas=20, save_configs=0, target_error=None)
-    checks.check_configs([replace(job, config=replace(job.config, measure=least))], here=True)
+    check_configs([replace(job, config=replace(job.config, measure=least))], here=True)
     return job
 
 

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.compute import coverage, verdict
+from snfrun.compute import checks, coverage
 from snfrun.compute.engine import Engine
 from snfrun.compute.rounding import log_z_floor
 from snfrun.compute.sampling import Samples
+from snfrun.compute.verdict import Finding, Verdict, everywhere
 from snfrun.physics import observables
 from snfrun.physics.action import Action
+from snfrun.physics.observables import own_names
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.jackknife import Estimate
 from snfrun.stats.weights import Tally
@@ -21,148 +23,211 @@ def _coefficients(actions: list[Action]) -> dict[str, Floats]:
     return dict(zip(Action._fields, np.array(actions, float).T, strict=True))
 
 
+def _near_zero(root: Estimate) -> Estimate:
+    """A square root falls ever faster towards 0. Near there, let four errors reach as far down
+    as four errors of its square do."""
+    value, error = root.value, root.error
+    with np.errstate(invalid="ignore"):
+        wide = (value - np.sqrt(np.maximum(value * (value - 8 * error), 0))) / 4
+        return replace(root, error=np.where(value < 10 * error, np.maximum(error, wide), error)[()])
+
+
 class Analysis:
-    """`content` nests as the file does. A prior of unknown Z₀ gives `delta_` names."""
+    """It gathers estimates, evidence and findings. `content` and `diagnostics` judge them.
+
+    A prior of unknown Z₀ gives `delta_` names.
+    """
 
     def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
-        flow = engine.flow
-        self.streams, self.flow, self.forward = engine.streams, flow, samples["forward"]
-        self.prefix = "delta_" if flow.prior.log_z0 is None else ""
-        self.log_z0 = flow.prior.log_z0 or 0.0
-        self.work, settings = self.forward.kept["work"], engine.config.measure
-
-        self.jackknives = self._final()
-        self.content: dict[str, Any] = {"work": self.work, "log_z0": flow.prior.log_z0}
-        actions = flow.actions()
-        self.content["protocol"] = _coefficients(actions)
-        self.diagnostics: dict[str, Any]
-        self.diagnostics, self.doubts = verdict.of_weights(self.work, self.forward.tallies["final"])
+        self.streams, self.flow, self.forward = engine.streams, engine.flow, samples["forward"]
+        self.settings, self.work = engine.config.measure, self.forward.kept["work"]
+        self.prefix = "delta_" if self.flow.prior.log_z0 is None else ""
+        self.log_z0 = self.flow.prior.log_z0 or 0.0
         self.floor = log_z_floor(engine, self.forward.tallies["final"], self.forward.columns)
-        self.diagnostics["log_z_floor"] = self.floor
-        self.early_doubts: list[str] = []  # about the path up to the first point
-        if flow.prior.thermalisation:
-            self.early_doubts = self._drift("prior_drift", self.forward, "prior.thermalisation")
-        if "check" in samples:
-            self._add_check(samples["check"])
-        if settings.scan:
-            self.content["scan"] = self._scan(actions[1:])
-        if settings.reverse:
-            self._add_reverse(samples["reverse"])
-        if settings.independence_mh:
-            self._add_chain()
-        if settings.scan_kappa:
-            self.content["scan"] = self._scan(flow.points) | self._scan_verdicts()
+        self.spread = coverage.spread(samples)
 
-        estimates = self._estimates(self.jackknives)
-        name = f"{self.prefix}free_energy"
-        spread = jackknife.error_of_error(self.jackknives[name])
-        estimates[name] = replace(estimates[name], error_of_error=spread)
-        self.content["estimates"] = estimates
-        self.diagnostics |= {"reliable": not self.doubts, "advice": "\n".join(self.doubts)}
-        if settings.target_error:
-            reached = not self.doubts and estimates[name].error <= settings.target_error
-            self.diagnostics["target_reached"] = reached
+        actions = self.flow.actions()
+        self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.prior.log_z0}
+        self.datasets["protocol"] = _coefficients(actions)
+        self.evidence: dict[str, Any] = {"log_z_floor": self.floor}
+        self.findings: list[Finding] = []
+        self.estimates: dict[str, Estimate] = {}
+        self.scan: dict[str, Estimate] = {}
+
+        self._add_final()
+        if self.flow.prior.thermalisation:
+            self.findings += everywhere(self._drift("prior", self.forward, "prior.thermalisation"))
+        if "check" in samples:
+            self._add_check(samples)
+        if self.settings.reverse:
+            self._add_reverse(samples["reverse"])
+        if self.settings.independence_mh:
+            self._add_chain()
+        if self.settings.scan:
+            self._add_stages(actions[1:])
+        if self.settings.scan_kappa:
+            self._add_points()
+
+    @property
+    def verdict(self) -> Verdict:
+        return Verdict(self.findings, len(self.scan["ess"].value) if self.scan else 1)
 
     @property
     def reliable_throughout(self) -> bool:
         """At every κ of a scan too."""
-        scan = self.content.get("scan", {})
-        return bool(self.diagnostics["reliable"] and np.all(scan.get("reliable", True)))
+        reliable = self.verdict.reliable
+        return bool(reliable.all() if self.settings.scan_kappa else reliable[-1])
 
-    def doubt(self, where: Floats, advice: str) -> None:
-        """Mark the values of κ for which `where` holds. The last is that of the estimates."""
-        if "reliable" in self.content.get("scan", {}):
-            self.content["scan"]["reliable"] &= ~where
-        self.diagnostics["advice"] = "\n".join([*self.doubts, advice])
-        if where[-1]:
-            self.diagnostics["reliable"] = False
-            if "target_reached" in self.diagnostics:
-                self.diagnostics["target_reached"] = False
+    @property
+    def content(self) -> dict[str, Any]:
+        """It nests as the file does."""
+        verdict = self.verdict
+        content = self.datasets | {"estimates": verdict.on(self.estimates)}
+        if self.scan:
+            content["scan"] = content["scan"] | verdict.on(self.scan, scan=True)
+        if self.settings.scan_kappa:
+            content["scan"]["reliable"] = verdict.reliable
+        return content
 
-    def _estimates(self, jackknives: dict[str, Floats]) -> dict[str, Estimate]:
-        """No error of ln Z or a²f is below the floor."""
-        estimates = {name: Estimate.of(array) for name, array in jackknives.items()}
-        for name, estimate in estimates.items():
-            if floor := jackknife.floor_of(name, self.floor, self.flow.lattice.volume):
-                estimates[name] = replace(estimate, error=np.maximum(estimate.error, floor))
-        return estimates
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        verdict, target = self.verdict, self.settings.target_error
+        found = {"reliable": bool(verdict.reliable[-1]), "advice": verdict.advice}
+        if target:
+            error = self.estimates[f"{self.prefix}free_energy"].error
+            found["target_reached"] = found["reliable"] and error <= target
+        return self.evidence | found
 
-    def _at_stage(self, tally: Tally) -> dict[str, Floats]:
-        log_z, columns = self.log_z0 + tally.log_ratio(), self.forward.columns
-        means = tally.averages()[..., : len(columns)]
+    def _log_z(self, log_ratio: Floats) -> Estimate:
+        """No error is below what rounding, or an unseen tail, may hide."""
+        estimate = Estimate.of(self.log_z0 + log_ratio)
+        hidden = checks.least_log_z_error(log_ratio, len(self.work), self.spread)
+        return replace(estimate, error=np.maximum(estimate.error, np.maximum(hidden, self.floor)))
+
+    def _judge_tail(self, name: str, arrays: list[Floats], log_ratio: Floats | None) -> None:
+        """A scan's arrays are those with an axis of points. Its last point is judged apart."""
+        for doubt, where in checks.of_own_tail(arrays, len(self.work), log_ratio).items():
+            if log_ratio is None or log_ratio.ndim == 1:
+                finding = Finding(doubt, [name], elements=where)
+            else:
+                finding = Finding(doubt, [name], points=(where := np.append(where[:-1], False)))
+            self.findings += [finding] if where.any() else []
+
+    def _observables(
+        self, means: Floats, log_ratio: Floats | None, prefix: str = ""
+    ) -> dict[str, Estimate]:
+        """From the jackknife arrays of the columns' means and, if they have any, of the weights."""
+        columns, lattice, found = self.forward.columns, self.flow.lattice, {}
+        for name, array in observables.scalars(means, columns, lattice).items():
+            made_of = [] if name in own_names(columns) else observables.averages_in(name, lattice)
+            parts = [means[..., columns.index(average)] for average in made_of]
+            self._judge_tail(prefix + name, [array, *parts], log_ratio)
+            estimate = Estimate.of(array)
+            found[prefix + name] = _near_zero(estimate) if name in observables.ROOTS else estimate
+        return found
+
+    def _at_stage(self, tally: Tally) -> dict[str, Estimate]:
+        log_ratio, volume = tally.log_ratio(), self.flow.lattice.volume
+        log_z = self._log_z(log_ratio)
+        assert log_z.jackknife is not None
+        f = Estimate(-log_z.value / volume, log_z.error / volume, -log_z.jackknife / volume)
         return {
             f"{self.prefix}log_z": log_z,
-            f"{self.prefix}free_energy": -log_z / self.flow.lattice.volume,
-            "ess": tally.ess(),
-            **observables.scalars(means, columns, self.flow.lattice),
+            f"{self.prefix}free_energy": f,
+            "ess": Estimate.of(tally.ess()),
+            **self._observables(tally.averages()[..., : len(self.forward.columns)], log_ratio),
         }
 
-    def _final(self) -> dict[str, Floats]:
+    def _add_final(self) -> None:
         tally, edges, centre = self.forward.tallies["final"], self.forward.edges, self.work.mean()
+        evidence, self.findings = checks.of_weights(self.work, tally)
+        self.evidence |= evidence
         deviation = self.work - centre
         mean = jackknife.mean(deviation, edges)
         square = jackknife.mean(np.square(deviation, out=deviation), edges)
         correlator = tally.averages()[:, len(self.forward.columns) :]
-        return self._at_stage(tally) | {
+        others = {
             "work_mean": centre + mean,
             "work_variance": (square - mean**2) * len(self.work) / (len(self.work) - 1),
             "correlator": correlator,
             "effective_mass": observables.effective_mass(correlator),
         }
+        self.estimates = self._at_stage(tally) | {n: Estimate.of(a) for n, a in others.items()}
+        self._judge_tail("correlator", [correlator], tally.log_ratio())
+        of_correlator = [f.doubt for f in self.findings if f.names == ["correlator"]]
+        self.findings += [Finding(doubt, ["effective_mass"]) for doubt in of_correlator]
+        f = self.estimates[name := f"{self.prefix}free_energy"]
+        self.estimates[name] = replace(f, error_of_error=jackknife.error_of_error(f.jackknife))
 
-    def _scan(self, actions: list[Action]) -> dict[str, Any]:
-        jackknives = self._at_stage(self.forward.tallies["scan"])
-        return _coefficients(actions) | self._estimates(jackknives)
+    def _add_stages(self, actions: list[Action]) -> None:
+        """A stage's weights are known only by their bins, so it shares the last one's verdict."""
+        tally, count = self.forward.tallies["scan"], len(self.work)
+        self.findings = [f._replace(points="all") if f.names is None else f for f in self.findings]
+        self.datasets["scan"], self.scan = _coefficients(actions), self._at_stage(tally)
+        too_few = self.scan["ess"].value * count < checks.MIN_EFFECTIVE_SAMPLES
+        poor = np.append((too_few | checks.are_uneven(tally))[:-1], False)
+        if poor.any():
+            self.findings.append(Finding(checks.UNEVEN_AT_A_POINT, list(self.scan), poor))
 
-    def _scan_verdicts(self) -> dict[str, Floats]:
-        """Each point has weights of its own. A doubt about their start holds for them all."""
-        tally, sound = self.forward.tallies["scan"], not self.early_doubts
-        works = enumerate(self.forward.kept["scan_work"])
-        verdicts = [verdict.of_weights(work, tally.at(point)) for point, work in works]
-        reliable = [sound and not doubts for _, doubts in verdicts[:-1]] + [not self.doubts]
-        found = {name: np.array([v[name] for v, _ in verdicts]) for name in ("pareto_k", "n_eff")}
-        return found | {"reliable": np.array(reliable)}
+    def _add_points(self) -> None:
+        """Each has weights of its own."""
+        tally, works = self.forward.tallies["scan"], enumerate(self.forward.kept["scan_work"])
+        judged = [checks.of_weights(work, tally.at(point)) for point, work in works]
+        evidence = {name: np.array([e[name] for e, _ in judged]) for name in judged[0][0]}
+        self.datasets["scan"] = _coefficients(self.flow.points) | evidence
+        self.scan = self._at_stage(tally)
+        poor = np.array([*(bool(findings) for _, findings in judged[:-1]), False])
+        if poor.any():
+            self.findings.append(Finding(checks.UNEVEN_AT_A_POINT, points=poor))
 
-    def _drift(self, name: str, samples: Samples, key: str) -> list[str]:
-        sigmas, doubts = verdict.of_thermalisation(samples.tallies["drift"], key)
-        self.diagnostics[f"{name}_sigmas"] = sigmas
-        self.doubts += doubts
-        return doubts
+    def _drift(self, name: str, samples: Samples, key: str) -> list[Finding]:
+        sigmas, findings = checks.of_thermalisation(samples.tallies["drift"], key)
+        self.evidence[f"{name}_drift_sigmas"] = sigmas
+        return findings
 
-    def _add_check(self, check: Samples) -> None:
-        missed, error = coverage.missed_share(self.forward, check, self.floor)
-        self.diagnostics |= {"missed_share": missed, "check_samples": check.total}
-        doubts = verdict.of_coverage(missed, error)
-        self.doubts += doubts
-        self.early_doubts += doubts + self._drift("check_drift", check, "measure.thermalisation")
+    def _add_check(self, samples: dict[str, Samples]) -> None:
+        least = self.estimates[f"{self.prefix}log_z"].error
+        missed, error = coverage.missed_share(
+            samples, self.floor if self.settings.scan_kappa else least
+        )
+        self.evidence |= {"missed_share": missed, "check_samples": samples["check"].total}
+        drifts = self._drift("check", samples["check"], "measure.thermalisation")
+        self.findings += everywhere(checks.of_coverage(missed, error) + drifts)
 
     def _add_reverse(self, reverse: Samples) -> None:
         work, name = reverse.kept["work"], f"{self.prefix}log_z"
-        tally = Tally.of(reverse.edges, work)
+        tally, both_ways = (
+            Tally.of(reverse.edges, work),
+            bennett.log_ratio(self.work, work, reverse.edges),
+        )
         found = {
-            f"{name}_reverse": self.log_z0 - tally.log_ratio(),
-            f"{name}_bar": self.log_z0 + bennett.log_ratio(self.work, work, reverse.edges),
+            f"{name}_reverse": self._log_z(-tally.log_ratio()),
+            f"{name}_bar": self._log_z(both_ways),
         }
-        self.content["reverse_work"] = work
-        self.jackknives |= found
+        self.datasets["reverse_work"] = work
+        self.estimates |= found
         # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
-        evidence, heavy = verdict.of_weights(work, tally)
-        forward, others = self._estimates({name: self.jackknives[name]}), self._estimates(found)
-        sigmas, doubts = max(verdict.of_agreement(forward[name], e) for e in others.values())
-        self.diagnostics |= {"reverse_pareto_k": evidence["pareto_k"], "reverse_sigmas": sigmas}
-        self.diagnostics["reverse_reliable"] = not heavy
-        self.doubts += doubts
-        drifts = self._drift("reverse_drift", reverse, "measure.thermalisation")
-        overlap = bennett.overlap(self.work, found[f"{name}_bar"][0] - self.log_z0)
-        apart = verdict.of_overlap(overlap)
-        self.diagnostics |= {"overlap": overlap, "bar_reliable": not (drifts or apart)}
-        self.doubts += apart
+        evidence, heavy = checks.of_weights(work, tally)
+        if heavy:
+            doubt = "The reverse weights are too uneven: use BAR, unless that is doubted too."
+            self.findings.append(Finding(doubt, [f"{name}_reverse"]))
+        sigmas = max(checks.sigmas_apart(self.estimates[name], other) for other in found.values())
+        overlap = bennett.overlap(self.work, both_ways[0])
+        spoiling = self._drift("reverse", reverse, "measure.thermalisation")
+        spoiling += checks.of_overlap(overlap)
+        self.findings += checks.of_agreement(sigmas) + spoiling
+        self.evidence |= {
+            "reverse_pareto_k": evidence["pareto_k"],
+            "reverse_sigmas": sigmas,
+            "reverse_reliable": not heavy,
+            "overlap": overlap,
+            "bar_reliable": not spoiling,
+        }
 
     def _add_chain(self) -> None:
         rng = np.random.default_rng(self.streams.key("independence_mh"))
         primaries = self.forward.kept["primaries"]
         acceptance, tau, means = chain.analyse(self.work, primaries, rng, observables.JUDGED)
-        found = {"acceptance": acceptance, "tau_int": tau}
-        found |= observables.scalars(means, self.forward.columns, self.flow.lattice)
-        self.jackknives |= {f"mh_{name}": array for name, array in found.items()}
-        self.doubts += verdict.of_chain(tau[0], len(self.work))
+        self.estimates |= {"mh_acceptance": Estimate.of(acceptance), "mh_tau_int": Estimate.of(tau)}
+        self.estimates |= self._observables(means, None, "mh_")
+        self.findings += checks.of_chain(tau[0], len(self.work))

@@ -1,33 +1,29 @@
-"""Checking that a fitted flow reaches the whole of its target.
+"""Looking for what the trajectories of a flow with layers have missed.
 
 Forward trajectories cannot show what a flow never reaches, and their ln Z is then too low. So
 Markov chains sample the target, with no help from the flow, and the flow is run backward from
 them. That gives the weight which a forward trajectory would have had on the same path.
+
+A nearly perfect flow has its variance in rare trajectories, which a short run may not hold. So many
+more are run, for their spread alone.
 """
 
 import math
 
 import numpy as np
 
-from snfrun.backends.program import stream_key
-from snfrun.compute import verdict
-from snfrun.compute.averages import Averager
+from snfrun.backends.program import Batch, stream_key
+from snfrun.compute import checks
+from snfrun.compute.averages import Averager, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.sampling import Samples, sample
-from snfrun.flow.quartic import QuarticCoupling
+from snfrun.compute.sampling import Samples, Summary, sample
 from snfrun.physics.observables import JUDGED
 from snfrun.stats.jackknife import Estimate
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
-
-
-def is_needed(engine: Engine) -> bool:
-    layers = engine.flow.couplings
-    if not len(layers):
-        return False
-    return engine.config.train.method == "fit" or isinstance(layers[0], QuarticCoupling)
+SPREAD_SITES = 2**21  # trajectories × sites, in which to look for rare ones
 
 
 def _log_ratio(forward: Samples) -> Estimate:
@@ -37,7 +33,7 @@ def _log_ratio(forward: Samples) -> Estimate:
     return Estimate.of(tally.log_ratio())
 
 
-def _sample(
+def _sample_back(
     engine: Engine, hook: Hook, samples: dict[str, Samples], sweeps: int, forward_steps: int
 ) -> Samples:
     forward, least = samples["forward"], engine.config.measure.check_samples
@@ -53,8 +49,24 @@ def _sample(
     return check
 
 
-def take(engine: Engine, hook: Hook, samples: dict[str, Samples], forward_steps: int) -> Samples:
-    """After the forward trajectories. Its time counts as training."""
+def _sample_spread(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None:
+    forward, count = samples["forward"], SPREAD_SITES // engine.flow.lattice.volume
+    nearly_perfect = _log_ratio(forward).error < checks.UNSEEN_TRAJECTORIES / forward.total
+    if not nearly_perfect or count < 2 * forward.total:
+        return
+    program = engine.program(engine.flow.training_steps())
+
+    def tallied(batch: Batch) -> Summary:
+        work = program.sample(batch).work
+        check_finite(batch, work)
+        return Summary({}, {"final": (work, np.empty((0, batch.size)))})
+
+    more = samples.setdefault("check spread", Samples(count, columns=forward.columns))
+    sample(engine, hook, "Checking the error", program, engine.streams.key("spread"), more, tallied)
+
+
+def take(engine: Engine, hook: Hook, samples: dict[str, Samples], forward_steps: int) -> None:
+    """After the forward trajectories, add the samples named "check". This counts as training."""
 
     def note_progress() -> None:
         for name, some in samples.items():
@@ -64,18 +76,25 @@ def take(engine: Engine, hook: Hook, samples: dict[str, Samples], forward_steps:
     with hook.phase("train", note_progress):
         for doublings in range(DOUBLINGS + 1):
             sweeps = engine.config.measure.thermalisation * 2**doublings
-            check = _sample(engine, hook, samples, sweeps, forward_steps)
-            if not verdict.of_thermalisation(check.tallies["drift"], "")[1]:
+            samples["check"] = _sample_back(engine, hook, samples, sweeps, forward_steps)
+            if not checks.of_thermalisation(samples["check"].tallies["drift"], "")[1]:
                 break
-    return check
+        _sample_spread(engine, hook, samples)
 
 
-def missed_share(forward: Samples, check: Samples, floor: float) -> tuple[float, float]:
+def spread(samples: dict[str, Samples]) -> float:
+    """That of the weights, relative to their mean, if more trajectories were run to find it."""
+    if "check spread" not in samples:
+        return 0.0
+    return math.sqrt(max(1 / samples["check spread"].tallies["final"].ess()[0] - 1, 0))
+
+
+def missed_share(samples: dict[str, Samples], least_error: float) -> tuple[float, float]:
     """The share of the target that is out of the flow's reach, and the error of ln Z.
 
     A path is out of reach if one forward trajectory on it would move ln Z by more than its error.
     """
-    log_ratio = _log_ratio(forward)
-    error = max(log_ratio.error, floor, 1e-9)
-    log_weights = check.kept["work"] - log_ratio.value  # the mean forward weight is then 1
-    return float(np.mean(log_weights > math.log1p(forward.total * error))), error
+    log_ratio = _log_ratio(samples["forward"])
+    error = max(log_ratio.error, least_error, 1e-9)
+    log_weights = samples["check"].kept["work"] - log_ratio.value  # the mean forward weight is 1
+    return float(np.mean(log_weights > math.log1p(samples["forward"].total * error))), error

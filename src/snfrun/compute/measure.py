@@ -10,11 +10,11 @@ import numpy as np
 
 from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
-from snfrun.compute import coverage, verdict
+from snfrun.compute import checks, coverage
 from snfrun.compute.averages import Averager, all_columns, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.rounding import log_z_floor
+from snfrun.compute.rounding import below_the_floor, log_z_floor
 from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
 from snfrun.physics.observables import JUDGED
@@ -90,12 +90,12 @@ class Measurement:
             "pilot", min(self.settings.pilot_samples, self.settings.max_n_meas)
         )
         seconds, tally = time.monotonic() - began, pilot.tallies["final"]
-        if verdict.of_weights(pilot.kept["work"], tally)[1]:
+        if checks.of_weights(pilot.kept["work"], tally)[1]:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
             return self.settings.n_meas
         floor = log_z_floor(self.engine, tally, self.columns) / self.flow.lattice.volume
         if target < floor:
-            log.warning("%s", verdict.below_the_floor(target, floor))
+            log.warning("%s", below_the_floor(target, floor))
             target = floor
         allowed = target * self.flow.lattice.volume / ERROR_MARGIN
         needed = math.ceil(safe_spread(tally.ess()) / allowed**2)
@@ -113,9 +113,8 @@ class Measurement:
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
-        if coverage.is_needed(self.engine):
-            length = self.forward.program.length
-            self.samples["check"] = coverage.take(self.engine, self.hook, self.samples, length)
+        if len(self.flow.couplings):
+            coverage.take(self.engine, self.hook, self.samples, self.forward.program.length)
         return self.samples
 
     def configs(self) -> Iterator[tuple[Floats, Floats]]:

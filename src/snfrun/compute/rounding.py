@@ -18,6 +18,13 @@ from snfrun.stats.weights import Tally
 ROUNDING = 2.0**-24  # the largest relative error of a float32
 
 
+def below_the_floor(target: float, floor: float) -> str:
+    return (
+        f"measure.target_error={target:g} is below {floor:.2g}, the least error that rounding "
+        "allows here, and more samples cannot help. Use dtype=float64."
+    )
+
+
 def log_z_floor(engine: Engine, final: Tally, columns: Sequence[str]) -> float:
     """`final` holds the averages of `columns` at the end of the path."""
     flow = engine.flow

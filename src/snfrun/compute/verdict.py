@@ -1,92 +1,59 @@
-"""Whether a result can be trusted. Each check gives its doubts as advice to the user."""
+"""The one place that turns the findings of the checks into doubts and a verdict."""
 
-import math
-from typing import Any
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from snfrun.arrays import Floats
-from snfrun.stats.jackknife import Estimate
-from snfrun.stats.pareto import pareto_k
-from snfrun.stats.weights import Tally
-
-# Above k = 0.5 the weights have no variance, and from about 0.7 error bars fail badly. The limit
-# lies between the two because k̂ scatters.
-MAX_PARETO_K = 0.6
-MIN_EFFECTIVE_SAMPLES = 100
-MIN_OVERLAP = 10
-MIN_CHAIN_IN_TAU = 400
-MAX_SIGMAS = 4.0
-
-LONGER_FLOW = (
-    "Raise n_sb (and n_ab with it). Near the transition or beyond, it takes hundreds of sweeps or "
-    "more, and the best flow there is prior=free_field update=hybrid n_ab=0."
-)
+from snfrun.stats.jackknife import Estimate, doubted
 
 
-def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[str]]:
-    ess = Estimate.of(tally.ess())
-    k, effective, doubts = pareto_k(work), ess.value * len(work), []
-    if k > MAX_PARETO_K:
-        doubts.append(
-            f"A few weights dominate (Pareto k = {k:.2f}, limit {MAX_PARETO_K}), so the values "
-            f"may be off by far more than their errors. {LONGER_FLOW}"
-        )
-    elif ess.error > ess.value:  # k̂ fits the whole tail, and misses one weight far beyond it
-        doubts.append(
-            "One trajectory makes most of the variance, so the errors are themselves unknown. "
-            f"{LONGER_FLOW}"
-        )
-    if effective < MIN_EFFECTIVE_SAMPLES:
-        doubts.append(
-            f"Only {effective:.0f} samples count, and {MIN_EFFECTIVE_SAMPLES} are needed. "
-            "Raise measure.n_meas or n_sb."
-        )
-    return {"pareto_k": k, "n_eff": effective}, doubts
+class Finding(NamedTuple):
+    """A reason not to trust some estimates. One that names none makes the result unreliable."""
+
+    doubt: str
+    names: Collection[str] | None = None  # of the estimates that it touches; None for all
+    # Of a scan, or a mask of them. The last point is that of the run's own estimates.
+    points: Literal["last", "all"] | Floats = "last"
+    elements: Any = True  # of an estimate that is an array, as a mask
 
 
-def of_thermalisation(drift: Tally, key: str) -> tuple[float, list[str]]:
-    """In equilibrium no observable changes over the second half of the chains."""
-    change = Estimate.of(drift.averages())
-    sigmas = float(np.max(np.abs(change.value) / np.maximum(change.error, 1e-300)))
-    if sigmas <= MAX_SIGMAS:
-        return sigmas, []
-    return sigmas, [f"The Markov chains still drift, by {sigmas:.0f}σ. Double {key}."]
+def everywhere(findings: Iterable[Finding]) -> list[Finding]:
+    return [finding._replace(points="all") for finding in findings]
 
 
-def of_agreement(forward: Estimate, reverse: Estimate) -> tuple[float, list[str]]:
-    sigmas = abs(forward.value - reverse.value) / max(
-        math.hypot(forward.error, reverse.error), 1e-9
-    )
-    if sigmas <= MAX_SIGMAS:
-        return sigmas, []
-    return sigmas, [f"Forward and reverse disagree by {sigmas:.1f}σ. {LONGER_FLOW}"]
+@dataclass(frozen=True)
+class Verdict:
+    findings: list[Finding]
+    points: int = 1
 
+    def _mask(self, finding: Finding) -> Floats:
+        if isinstance(finding.points, str):
+            return np.arange(self.points) >= (0 if finding.points == "all" else self.points - 1)
+        return finding.points
 
-def of_overlap(samples: float) -> list[str]:
-    if samples >= MIN_OVERLAP:
-        return []
-    return [f"The forward and reverse work hardly overlap, so no estimate holds. {LONGER_FLOW}"]
+    @property
+    def reliable(self) -> Floats:
+        """At each point."""
+        grave = [self._mask(finding) for finding in self.findings if finding.names is None]
+        return ~np.any([np.zeros(self.points, bool), *grave], axis=0)
 
+    @property
+    def advice(self) -> str:
+        """A line for each reason why a point is unreliable."""
+        return "\n".join(dict.fromkeys(f.doubt for f in self.findings if f.names is None))
 
-def of_coverage(missed: float, error: float) -> list[str]:
-    """Missing a share of the target lowers ln Z by about that share."""
-    if missed <= error:
-        return []
-    return [
-        f"The flow does not reach {100 * missed:.2g} % of the target, as reverse trajectories "
-        f"show, so ln Z is too low. {LONGER_FLOW}"
-    ]
-
-
-def below_the_floor(target: float, floor: float) -> str:
-    return (
-        f"measure.target_error={target:g} is below {floor:.2g}, the least error that rounding "
-        "allows here, and more samples cannot help. Use dtype=float64."
-    )
-
-
-def of_chain(tau: float, steps: int) -> list[str]:
-    if steps >= MIN_CHAIN_IN_TAU * tau:
-        return []
-    return [f"The Metropolis–Hastings chain is too short for τ = {tau:.1f}. Raise measure.n_meas."]
+    def on(self, estimates: Mapping[str, Estimate], scan: bool = False) -> dict[str, Estimate]:
+        """The estimates with their doubts: those of the last point, or those of a whole scan."""
+        judged = {}
+        for name, estimate in estimates.items():
+            doubts: dict[str, Any] = {}
+            for finding in self.findings:
+                if finding.names is None or name in finding.names:
+                    mask = self._mask(finding)
+                    where = mask if scan else mask[-1] & finding.elements
+                    doubts[finding.doubt] = doubts.get(finding.doubt, False) | where
+            judged[name] = doubted(estimate, doubts)
+        return judged

@@ -4,6 +4,7 @@ A flow records a few lattice sums for each trajectory. *Primaries* are the funct
 sums that get averaged, and an *observable* is a function of the averages. Nothing here needs torch.
 """
 
+import collections
 import contextlib
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -111,6 +112,7 @@ OBSERVABLES = {
         against_kappa=True,
     ),
 }
+ROOTS = ("correlation_length", "xi_over_size")  # these are square roots of what may be near 0
 
 
 def scalars(means: Floats, columns: Sequence[str], lattice: "Lattice") -> dict[str, Floats]:
@@ -123,6 +125,14 @@ def scalars(means: Floats, columns: Sequence[str], lattice: "Lattice") -> dict[s
         with contextlib.suppress(KeyError), np.errstate(invalid="ignore", divide="ignore"):
             found[name] = observable.formula(named, lattice)
     return found | {name: named[OWN + name] for name in own_names(columns)}
+
+
+def averages_in(name: str, lattice: "Lattice") -> list[str]:
+    """The primaries that a built-in observable is made of."""
+    asked: Means = collections.defaultdict(lambda: np.ones(()))
+    if name in OBSERVABLES:
+        OBSERVABLES[name].formula(asked, lattice)
+    return list(asked)
 
 
 def own_names(columns: Sequence[str]) -> list[str]:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from snfrun import registry
-from snfrun.compute import verdict
+from snfrun.compute import checks
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.hook import Hook
+from snfrun.compute.verdict import Finding
 from snfrun.errors import InputError
 from snfrun.notation import describe_run, duration
 from snfrun.settings import Config
@@ -67,19 +68,18 @@ class Attempts:
     def cross_check(self, analysis: Analysis) -> None:
         """Add the second flow's estimate to the analysis, and doubt each κ where they differ."""
         second, mine = Outcome(*self.state["second"]), log_z_at_each_kappa(analysis)
-        errors = np.maximum(np.hypot(mine.error, second.errors), 1e-9)
-        sigmas = abs(mine.value - second.log_z) / errors
-        analysis.content["estimates"]["log_z_second"] = Estimate(
-            second.log_z[-1], second.errors[-1]
-        )
-        analysis.diagnostics |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}
+        sigmas = checks.sigmas_apart(mine, Estimate(np.array(second.log_z), second.errors))
+        analysis.estimates["log_z_second"] = Estimate(second.log_z[-1], second.errors[-1])
         if second.variance > MAX_SECOND_VARIANCE:
-            analysis.doubt(np.ones(len(sigmas), bool), "The second flow is too poor to check this.")
-        elif sigmas.max() > verdict.MAX_SIGMAS:
-            advice = f"A second flow disagrees by {sigmas.max():.1f}σ."
-            analysis.doubt(sigmas > verdict.MAX_SIGMAS, advice)
-        reached = analysis.diagnostics.get("target_reached", True)
-        analysis.diagnostics["solved"] = bool(reached and analysis.reliable_throughout)
+            doubt = "The second flow is too poor to check this."
+            analysis.findings.append(Finding(doubt, points="all"))
+        elif sigmas.max() > checks.MAX_SIGMAS:
+            doubt = f"A second flow disagrees by {sigmas.max():.1f}σ."
+            points = sigmas > checks.MAX_SIGMAS if len(sigmas) > 1 else "all"
+            analysis.findings.append(Finding(doubt, points=points))
+        solved = analysis.diagnostics.get("target_reached", True) and analysis.reliable_throughout
+        analysis.evidence |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}
+        analysis.evidence["solved"] = bool(solved)
 
     def after(self, config: Config, analysis: Analysis) -> Config | None:
         """The next attempt, or None if this one stands or nothing better can be done."""

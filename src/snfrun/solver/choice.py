@@ -4,8 +4,8 @@ import logging
 import math
 from typing import Any, NamedTuple
 
-from snfrun.compute import verdict
 from snfrun.compute.measure import ERROR_MARGIN
+from snfrun.compute.rounding import below_the_floor
 from snfrun.errors import InputError, RunError
 from snfrun.host.signals import InterruptedRunError
 from snfrun.notation import duration
@@ -231,7 +231,7 @@ class Chooser:
         if tried.outcome.floor > self.wish.log_z_error:
             volume = tried.config.lattice.volume
             errors = self.wish.log_z_error / volume, tried.outcome.floor / volume
-            raise OutOfReachError(verdict.below_the_floor(*errors))
+            raise OutOfReachError(below_the_floor(*errors))
         if tried.seconds <= self.limit:
             return
         each = cost.of_trajectory(tried.config) * tried.outcome.seconds_per_work

@@ -4,6 +4,7 @@ Sums are kept for each jackknife bin, so that memory does not grow with N.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -97,6 +98,33 @@ class Tally:
     def averages(self) -> Floats:
         """⟨O⟩ = ⟨O e^{−w}⟩ / ⟨e^{−w}⟩, as a jackknife array."""
         return _leave_out(self.log_sums[..., 0], self.means)[1]
+
+
+class DoubtedWeights(np.ndarray[Any, Any]):
+    """Log weights from a flow that is not to be trusted. What is made of them keeps `doubt`."""
+
+    doubt: str | None
+
+    @classmethod
+    def of(cls, log_weight: Floats, doubt: str | None) -> Floats:
+        if not doubt:
+            return log_weight
+        marked = log_weight.view(cls)
+        marked.doubt = doubt
+        return marked
+
+    def __array_finalize__(self, source: Any) -> None:
+        self.doubt = getattr(source, "doubt", None)
+
+    def __array_wrap__(self, array: Any, context: Any = None, scalar: bool = False, /) -> Any:
+        return array[()] if scalar else super().__array_wrap__(array, context, False)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
+        found = super().__array_function__(function, types, args, kwargs)
+        return self.of(found, self.doubt) if function is np.concatenate else found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.of, (np.asarray(self), self.doubt)
 
 
 def effective_sample_size(work: Floats) -> float:
