@@ -6,6 +6,7 @@ import os
 import shutil
 import signal
 import threading
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -18,6 +19,7 @@ from support import ROOT, TINY, assert_agrees, assert_same_numbers, steps_done, 
 import snfrun
 from snfrun import registry
 from snfrun.compute.analysis import Analysis
+from snfrun.runs import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in .* is unreliable")
 TRAIN = [*TINY.split(), "measure.save_configs=500"]
@@ -110,6 +112,33 @@ def test_bad_input_is_refused_and_nothing_is_written(words, saying, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+def test_a_refusal_has_a_short_traceback(trained):
+    for call, first in ((snfrun.run, "train"), (snfrun.load_flow, trained.path)):
+        with pytest.raises(snfrun.InputError, match="Did you mean") as refusal:
+            call(first, "action.kapa=0.2")
+        shown = "".join(traceback.format_exception(refusal.value))
+        assert shown.count("Traceback") == 1 and shown.count('  File "') <= 3
+
+
+def test_a_name_that_is_taken_is_refused():
+    snfrun.register("observable", "mine")(np.sum)
+    with pytest.raises(snfrun.InputError, match="another observable is already named 'mine'"):
+        snfrun.register("observable", "mine")(np.mean)
+
+
+def test_an_estimate_in_doubt_comes_with_a_warning_though_the_run_is_reliable(monkeypatch):
+    def write(*arguments, content, original=attempt.write_results, **options):
+        for group, name in (("estimates", "phi4"), ("scan", "binder")):
+            old = content[group][name]
+            content[group][name] = snfrun.Estimate(old.value, old.error, doubt="It is odd.")
+        original(*arguments, content=content, **options)
+
+    monkeypatch.setattr(attempt, "write_results", write)
+    scan = "action.kappa=0.1", "measure.scan_kappa=[0.05]", "measure.n_meas=5000"
+    with pytest.warns(UserWarning, match=r"in doubt: .*phi4.*scan/binder.*It is odd\."):
+        assert snfrun.run("measure", *EVOLVE, *scan).reliable
+
+
 def test_a_doubtful_result_comes_with_a_warning():
     with pytest.warns(UserWarning, match="is unreliable"):
         snfrun.run("measure", "n_ab=0", "n_sb=0", "measure.n_meas=100")
@@ -139,6 +168,32 @@ def test_ctrl_c_checkpoints_and_then_reaches_the_caller(tmp_path, caplog):
     assert steps_done(tmp_path / "long") > 0 and f"resume={tmp_path / 'long'}" in caplog.text
     assert snfrun.load_flow("long").sample(2)[0].shape == (2, 4, 4)
     assert "unfinished" in caplog.text
+
+
+def test_an_exception_from_the_callers_own_handler_is_not_called_sigint(tmp_path):
+    def give_up(*_):
+        raise TimeoutError
+
+    def ring():
+        wait_until((tmp_path / "long/checkpoint.pt").exists)
+        os.kill(os.getpid(), signal.SIGALRM)
+
+    previous = signal.signal(signal.SIGALRM, give_up)
+    try:
+        threading.Thread(target=ring).start()
+        with pytest.raises(TimeoutError):
+            snfrun.run("train", *TRAIN, "train.steps=1000000", "hydra.run.dir=long")
+    finally:
+        signal.signal(signal.SIGALRM, previous)
+    assert "stopped by an exception in the calling" in (tmp_path / "long/snfrun.log").read_text()
+
+
+def test_an_action_takes_the_numpy_fields_of_a_flow(trained):
+    phi = snfrun.load_flow(trained.path).sample(5, seed=1)[0][::-1]
+    found, x = snfrun.Action(0.2, 0.7, 0.3)(phi), phi.astype(float)
+    density = -0.4 * x * (np.roll(x, 1, 1) + np.roll(x, 1, 2)) + 0.7 * x**2 + 0.3 * x**4
+    assert isinstance(found, np.ndarray)
+    np.testing.assert_allclose(found, density.sum((1, 2)), rtol=1e-12)
 
 
 def test_what_the_program_or_a_plugin_registers_is_used(tmp_path):

@@ -10,7 +10,7 @@ from snfrun import registry
 from snfrun.config.values import parameters
 
 MAY_IMPORT = {
-    "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "storage"},
+    "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "stats", "storage"},
     "cli": {"config", "host", "runs", "report", "selfcheck", "storage"},
     "config": {"runs", "solver", "storage", "vetting"},
     "runs": {"backends", "compute", "flow", "host", "physics", "solver", "storage", "vetting"},

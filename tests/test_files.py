@@ -32,7 +32,7 @@ def test_the_layout_as_plain_h5py_sees_it(finished):
     }
     with h5py.File(finished / "results.h5") as file:
         assert [file.attrs[n] for n in ("format_version", "backend", "device", "seed")] == [
-            2,
+            3,
             "fused",
             "cpu",
             4,

@@ -2,6 +2,7 @@
 
 import re
 import signal
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -15,11 +16,13 @@ from support import (
 )
 
 import snfrun
+from snfrun.compute.hook import Hook
 from snfrun.flow import priors
 from snfrun.physics.observables import OBSERVABLES
 from snfrun.runs.run import Run
 from snfrun.settings import Config
-from snfrun.solver import choice
+from snfrun.solver import choice, cost, pilots
+from snfrun.solver.attempts import Attempts
 from snfrun.solver.pilots import Outcome
 from snfrun.solver.wish import Wish, changed
 
@@ -94,8 +97,39 @@ def test_a_fitted_flow_is_shortened_until_its_rounding_allows_the_error(solved, 
     request = Config.of(checkpoint(solved[1].path.parent)["solving"]["request"])
     target = {"measure.target_error": error / request.lattice.volume, "measure.max_n_meas": 10**9}
     wish = Wish(changed(request, target), frozenset())
-    chosen = choice.Chooser(wish, _PilotsByFormula(), choice.Lessons()).choose()
+    chosen = choice.Chooser(wish, _PilotsByFormula(), choice.Lessons(), lambda: 0.0).choose()
     assert chosen.config.n_ab == pytest.approx(layers, abs=1)
+
+
+def test_the_limit_is_for_all_attempts_together(solved):
+    request = Config.of(checkpoint(solved[1].path.parent)["solving"]["request"])
+    attempts = Attempts(Wish(changed(request, {"max_solve_hours": 1.0}), frozenset()), Hook())
+    attempts.pilots = SimpleNamespace(run=lambda *given: _PilotsByFormula().run(*given[:2]))
+    attempts.hook.saved.seconds = {"pilots": 1800, "measure": 1700}
+    attempts.choose(choice.Lessons())
+    attempts.hook.saved.seconds["measure"] = 1799.99
+    with pytest.raises(choice.OutOfReachError, match=r"60\.0 min spent"):
+        attempts.choose(choice.Lessons())
+
+
+@pytest.mark.parametrize("threads", [1, 64])
+def test_a_pilot_that_fills_few_threads_foretells_a_run_that_fills_all(
+    solved, monkeypatch, threads
+):
+    """By a clock at which a trajectory takes one second of one thread."""
+
+    def take(measurement, original=pilots.Measurement.take):
+        samples, chunk = original(measurement), measurement.forward.program.chunk_size()
+        assert chunk < 640 < 64 * chunk
+        measurement.hook.saved.seconds["measure"] = 640 if threads == 1 else chunk
+        return samples
+
+    monkeypatch.setattr(pilots.Measurement, "take", take)
+    config = changed(Config.of(solved[1].config), {"threads": threads, "n_sb": 4000})
+    outcome = pilots.Pilots(Hook(), {}).run(config, 640)
+    work = cost.of_trajectory(changed(config, {"measure.stay": 0}))
+    assert outcome.seconds(10**6 * work, 10**6) == pytest.approx(10**6 / threads, rel=0.02)
+    assert outcome.seconds(10 * work, 10) == pytest.approx(10)
 
 
 def test_a_sweep_of_scans(cli):
@@ -161,7 +195,7 @@ def test_an_unreliable_attempt_is_followed_by_a_longer_one(cli):
 
 def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(cli):
     line = f"solve {Theory(4, 4, 0.3, 10)} n_ab=0 hydra.run.dir=run"
-    status, stdout, stderr = cli(f"{line} measure.target_error=1e-6 max_solve_hours=0.001")
+    status, stdout, stderr = cli(f"{line} measure.target_error=1e-6 max_solve_hours=0.01")
     assert (status, stdout) == (2, "") and "would take about" in stderr
     assert (
         1e-5 < float(re.search(r"Within reach is measure.target_error=(\S+)\. ", stderr)[1]) < 1e-2

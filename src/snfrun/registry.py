@@ -47,7 +47,7 @@ def register(kind: str, name: str) -> Callable[[_Class], _Class]:
             _built_in[kind][name] = component
             return component
         if name in _users[kind] and _source(_users[kind][name]) != _source(component):
-            raise InputError(f"there is already a {kind} named {name!r}; choose another name.")
+            raise InputError(f"another {kind} is already named {name!r}; choose another name.")
         if name in built_in(kind):
             log.warning("Your %s %r takes the place of snfrun's own of that name.", kind, name)
         _users[kind][name] = component
@@ -70,6 +70,13 @@ def _check(kind: str, name: str, component: Any) -> None:
 def _source(component: Any) -> tuple[str, str]:
     """The same for two definitions from one notebook cell, of which the later one counts."""
     return getattr(component, "__module__", None) or "", getattr(component, "__qualname__", "")
+
+
+def forget(module: str) -> None:
+    """Drop what a module has registered, before it is read again."""
+    for named in _users.values():
+        for name in [name for name, part in named.items() if _source(part)[0] == module]:
+            del named[name]
 
 
 def built_in(kind: str) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from typing import TypeVar
 import torch
 
 from snfrun.errors import InputError
-from snfrun.host.signals import InterruptedRunError
+from snfrun.host.signals import BY_THE_CALLER, InterruptedRunError
 
 POLL_SECONDS = 0.1
 THREAD_NAME = "snfrun-call"
@@ -93,7 +93,9 @@ def apart(work: Callable[[list[int]], _T]) -> _T:
             future = pool.submit(_in_turn, work, received)
             while not future.done():
                 wait([future], POLL_SECONDS)
-        except BaseException:
-            received.append(signal.SIGINT)
+        except BaseException as stop:
+            received.append(signal.SIGINT if isinstance(stop, KeyboardInterrupt) else BY_THE_CALLER)
             raise
+    if isinstance(refusal := future.exception(), InputError):
+        raise refusal.with_traceback(None) from None  # its message says all
     return future.result()

@@ -4,7 +4,7 @@ import argparse
 import logging
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,8 @@ from snfrun.host.ranks import Ranks
 from snfrun.host.signals import InterruptedRunError
 from snfrun.notation import shown
 from snfrun.runs.execute import execute
-from snfrun.storage.results import Results
+from snfrun.stats.jackknife import Estimate
+from snfrun.storage.results import Results, read_scan
 
 log = logging.getLogger(__name__)
 
@@ -38,12 +39,14 @@ def parse_words(command: str, words: Sequence[Word]) -> argparse.Namespace:
     return parse(command, [os.fspath(word) for word in words])
 
 
-def _run_job(planned: PlannedJob, received: list[int]) -> Results:
+def _run_job(planned: PlannedJob, received: list[int], stale: list[str]) -> Results:
     if received:
         raise InterruptedRunError(received[0])
     job = planned.job
     try:
-        return as_hydra_job(planned, lambda: execute(job, Ranks(), received), set_logging=False)
+        return as_hydra_job(
+            planned, lambda: execute(job, Ranks(), received, stale.append), set_logging=False
+        )
     except InterruptedRunError:
         again = f"snfrun.run({job.command!r}, {f'resume={job.folder}'!r})"
         log.warning("Stopped; the checkpoint is written. Resume with:\n  %s", again)
@@ -51,7 +54,7 @@ def _run_job(planned: PlannedJob, received: list[int]) -> Results:
 
 
 def _run(
-    command: str, words: Sequence[Word], received: list[int]
+    command: str, words: Sequence[Word], received: list[int], stale: list[str]
 ) -> Results | list[Results] | None:
     options = parse_words(command, words)
     request = make_request(command, options)
@@ -60,27 +63,33 @@ def _run(
         return None
     jobs, sweep = plan(request)
     if sweep is None:
-        return _run_job(jobs[0], received)
+        return _run_job(jobs[0], received, stale)
     if not sweep.local:
         raise InputError(
             "snfrun.run runs its jobs in this process. Start a hydra/launcher from the command "
             "line, and read its runs with snfrun.load_runs."
         )
     if request.shard:
-        return [_run_job(planned, received) for planned in jobs]
+        return [_run_job(planned, received, stale) for planned in jobs]
     with as_hydra_sweep(sweep):
-        return [_run_job(planned, received) for planned in jobs]
+        return [_run_job(planned, received, stale) for planned in jobs]
 
 
-def _warn_of_doubts(results: Results) -> None:
-    folder, checks = shown(results.path.parent), results.diagnostics
+def _doubts(results: Results) -> Iterator[str]:
+    """Each goes on from "The run in FOLDER"."""
     if not results.reliable:
-        advice = " ".join(checks["advice"].splitlines())
-        warnings.warn(f"The run in {folder} is unreliable. {advice}", stacklevel=3)
-    elif not checks.get("target_reached", True):
-        warnings.warn(f"The run in {folder} did not reach measure.target_error.", stacklevel=3)
-    elif "scan/reliable" in results and not np.all(results.read("scan/reliable")):
-        warnings.warn(f"The run in {folder} is unreliable at some κ of its scan.", stacklevel=3)
+        yield "is unreliable. " + " ".join(results.diagnostics["advice"].splitlines())
+        return
+    if not results.diagnostics.get("target_reached", True):
+        yield "did not reach measure.target_error."
+    estimates, scan = dict(results.estimates), read_scan(results, ())
+    if np.all(scan.get("reliable", True)):
+        estimates |= {f"scan/{name}": e for name, e in scan.items() if isinstance(e, Estimate)}
+    else:
+        yield "is unreliable at some κ of its scan."
+    if doubted := {name: e.doubt for name, e in estimates.items() if e.doubt}:
+        reasons = " ".join(dict.fromkeys(doubted.values()))
+        yield f"has estimates in doubt: {', '.join(doubted)}. {reasons}"
 
 
 def run(command: str, *overrides: Word) -> Any:
@@ -88,8 +97,9 @@ def run(command: str, *overrides: Word) -> Any:
 
     Each override or flag is one string, as a shell would pass it. The run folder is written as
     usual. A sweep (`-m`) returns a list in the order of its jobs, and stops at one that fails.
-    Bad input raises `InputError`, and a result that is unreliable or misses its target error
-    comes with a warning. Ctrl-C writes a checkpoint, and then raises `KeyboardInterrupt`.
+    Bad input raises `InputError`, and a warning comes with a result that is unreliable, misses its
+    target error, has an estimate in doubt, or is from before your code changed. Ctrl-C writes a
+    checkpoint, and then raises `KeyboardInterrupt`.
 
     >>> small = "lattice.size=4", "n_ab=0", "n_sb=20", "measure.n_meas=4000"
     >>> results = snfrun.run("measure", *small)
@@ -101,7 +111,11 @@ def run(command: str, *overrides: Word) -> Any:
     """
     if command not in JOB_COMMANDS:
         raise unknown_name("command", str(command), JOB_COMMANDS)
-    outcome = apart(lambda received: _run(command, overrides, received))
+    stale: list[str] = []
+    outcome = apart(lambda received: _run(command, overrides, received, stale))
+    for warning in stale:
+        warnings.warn(warning, stacklevel=2)
     for results in [outcome] if isinstance(outcome, Results) else outcome or []:
-        _warn_of_doubts(results)
+        for doubt in _doubts(results):
+            warnings.warn(f"The run in {shown(results.path.parent)} {doubt}", stacklevel=2)
     return outcome

@@ -1,6 +1,8 @@
 """The torch backend: the reference, and the path for GPUs."""
 
+import contextlib
 import math
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -23,6 +25,28 @@ CHUNK_SITES = {"cpu": 2**16, "cuda": 2**24}
 CHUNK_BYTES = {"cpu": 2**28, "cuda": 2**32}
 GRAPH_FIELDS_PER_STEP = 12
 RECORDS_AT_ONCE = 256
+
+
+@contextlib.contextmanager
+def _repeatable(device: torch.device) -> Iterator[None]:
+    """A GPU adds up some gradients in any order, and cuDNN picks its method by the clock, unless
+    torch is told otherwise. These settings are the whole process's, so they are put back."""
+    if device.type == "cpu":
+        yield
+        return
+    mode, benchmark = torch.get_deterministic_debug_mode(), torch.backends.cudnn.benchmark
+    workspace = "CUBLAS_WORKSPACE_CONFIG"
+    callers_workspace = workspace in os.environ
+    os.environ.setdefault(workspace, ":4096:8")
+    torch.set_deterministic_debug_mode(mode or "warn")  # a user's layer may have no such method
+    torch.backends.cudnn.benchmark = False
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(mode)
+        torch.backends.cudnn.benchmark = benchmark
+        if not callers_workspace:
+            del os.environ[workspace]
 
 
 class Noise:
@@ -83,6 +107,13 @@ class TorchProgram:
             return replace(step, action=Action(*tensors(step.action)))
         return step
 
+    def _records_held(self) -> int:
+        """Of one trajectory: an average for each point, and those that wait for the observer."""
+        if self.device.type == "cpu":  # as for a scan, which released random numbers rest on
+            return self.flow.n_sb + 3
+        records = [step for step in self.steps if isinstance(step, Record)]
+        return len(set(records)) + min(len(records), RECORDS_AT_ONCE)
+
     def chunk_size(self, training_batch: int | None = None) -> int:
         """A chunk's random numbers follow from its size: a change here changes released numbers."""
         lattice, kind = self.flow.lattice, self.device.type
@@ -90,7 +121,7 @@ class TorchProgram:
         maps = max((layer.hidden_fields for layer in layers), default=1)
         graph = len(self.steps) + len(layers) * (maps - 1) / 2 if training_batch else maps
         fields = GRAPH_FIELDS_PER_STEP * graph * lattice.volume * self.flow.weights.element_size()
-        records = 16 * (RECORD_HEAD + lattice.nt) * (self.flow.n_sb + 3)
+        records = 16 * (RECORD_HEAD + lattice.nt) * self._records_held()
         by_memory = int(CHUNK_BYTES[kind] / (fields + records))
         size = max(1, min(CHUNK_SITES[kind] // lattice.volume, by_memory, 2**16))
         if training_batch and kind == "cpu":  # an even number of equal chunks, to share out
@@ -147,21 +178,26 @@ class TorchProgram:
     def sample(
         self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
     ) -> Trajectories:
-        with torch.no_grad():
+        with torch.no_grad(), _repeatable(self.device):
             phi, work, records = self.run(batch, observer)
         rows = torch.cat(records).numpy(force=True) if records else np.empty((0, 0, batch.size))
         fields = phi.numpy(force=True) if keep_fields else None
         return Trajectories(work.numpy(force=True), rows, fields)
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
-        work = self.run(batch)[1]
-        # Kernels differentiate with respect to the flat vector, torch layers to their views.
-        flat, *parts = torch.autograd.grad(
-            work.sum(), [self.flow.weights, *self.flow.trainable], materialize_grads=True
-        )
+        with _repeatable(self.device):
+            work = self.run(batch)[1]
+            # Kernels differentiate with respect to the flat vector, torch layers to their views.
+            flat, *parts = torch.autograd.grad(
+                work.sum(), [self.flow.weights, *self.flow.trainable], materialize_grads=True
+            )
         return work.numpy(force=True), flat + torch.cat([part.flatten() for part in parts])
 
     def jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
+        with _repeatable(self.device):
+            return self._jacobian(batch)
+
+    def _jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
         """Trajectories are independent, so one backward pass gives each its own ∂w/∂φ after every
         layer. The layers then go on from there, one at a time."""
         trace: list[Any] = []

@@ -227,6 +227,7 @@ class Planner:
 
 @contextlib.contextmanager
 def planning(request: Request) -> Iterator[Planner]:
+    plugins.forget_edited(request.plugins)
     plugins.load(request.plugins)
     budget_given = "train" in map(key_of, request.overrides)
     library = Library(search_folders(request.config_dirs), budget_given, request.command == "solve")

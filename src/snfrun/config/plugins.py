@@ -7,9 +7,11 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
+from snfrun import registry
 from snfrun.errors import InputError
 
 ENTRY_POINTS = "snfrun.plugins"
+_texts: dict[str, bytes] = {}  # of the plugin files, as they were when they were read
 
 
 def locate(plugin: str) -> str:
@@ -26,13 +28,22 @@ def _import(plugin: str) -> None:
         importlib.import_module(plugin)
     elif (name := f"snfrun_plugin:{plugin}") not in sys.modules:
         spec = importlib.util.spec_from_file_location(name, plugin)
-        assert spec is not None and spec.loader is not None
+        assert spec is not None
         sys.modules[name] = importlib.util.module_from_spec(spec)
         try:
-            spec.loader.exec_module(sys.modules[name])
+            _texts[plugin] = Path(plugin).read_bytes()
+            exec(compile(_texts[plugin], plugin, "exec"), vars(sys.modules[name]))
         except BaseException:
             del sys.modules[name]  # so that it is read again once it is mended
             raise
+
+
+def forget_edited(plugins: Sequence[str]) -> None:
+    """A program may edit a plugin file between two calls. `load` then reads it again."""
+    for plugin in _texts.keys() & plugins:
+        if not Path(plugin).is_file() or Path(plugin).read_bytes() != _texts[plugin]:
+            sys.modules.pop(f"snfrun_plugin:{plugin}", None)
+            registry.forget(f"snfrun_plugin:{plugin}")
 
 
 def load(plugins: Sequence[str]) -> None:

@@ -11,6 +11,7 @@ from snfrun.errors import RunError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 PREEMPTION_SECONDS = 5  # in which a SIGUSR2 may still follow the SIGTERM
+BY_THE_CALLER = signal.NSIG  # no signal has this number: a program that called snfrun raised
 
 
 class InterruptedRunError(RunError):
@@ -21,6 +22,8 @@ class InterruptedRunError(RunError):
         self.number = number
 
     def __str__(self) -> str:
+        if self.number == BY_THE_CALLER:
+            return "stopped by an exception in the calling program; the checkpoint is written."
         return f"stopped by {signal.Signals(self.number).name}; the checkpoint is written."
 
 

@@ -1,9 +1,12 @@
 """The φ⁴ action, S[φ] = Σ_x (−2κ Σ_μ φ_x φ_{x+μ} + a φ_x² + λ φ_x⁴)."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
+import numpy as np
+import torch
 from torch import Tensor
 
+from snfrun.arrays import Floats
 from snfrun.physics.lattice import add_scaled, lattice_sum, links
 
 
@@ -26,8 +29,16 @@ class Action(NamedTuple):
     def phi4(cls, kappa: float, lam: float) -> "Action":
         return cls(kappa, 1 - 2 * lam, lam)
 
-    def __call__(self, phi: Tensor) -> Tensor:
-        """S of each field of the batch, in float64."""
+    @overload
+    def __call__(self, phi: Tensor) -> Tensor: ...
+
+    @overload
+    def __call__(self, phi: Floats) -> Floats: ...
+
+    def __call__(self, phi: Tensor | Floats) -> Tensor | Floats:
+        """S of each field of the batch, in float64. numpy fields give a numpy array."""
+        if not isinstance(phi, Tensor):
+            return self(torch.from_numpy(np.array(phi, float))).numpy(force=True)
         square = phi * phi
         density = (self.a + self.lam * square) * square
         if isinstance(self.kappa, Tensor) or self.kappa != 0:  # a stage may leave κ as it is

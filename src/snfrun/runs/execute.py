@@ -2,12 +2,12 @@
 
 import contextlib
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from snfrun.host.ranks import Ranks
 from snfrun.notation import shown
-from snfrun.runs import start
+from snfrun.runs import stale, start
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.job import Job
 from snfrun.runs.run import Run
@@ -51,14 +51,14 @@ def _remark_on_scan(job: Job) -> None:
             log.warning("%s To end it sooner, set action.kappa=%s.", turn, listed)
 
 
-def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
+def _enter(job: Job, stack: contextlib.ExitStack, warn: Callable[[str], None]) -> Checkpoint | None:
     """Take the folder. Returns where to start, or None if the job is finished."""
     job.folder.mkdir(parents=True, exist_ok=True)
     stack.enter_context(locked(job.folder))
     stack.enter_context(_logging_to(job.folder / LOG))
     checkpoint, results = start.starting_point(job), job.folder / RESULTS
-    steps = checkpoint.config["train"]["steps"]
-    if job.command == "train" and steps < job.config.train.steps:
+    if start.trains_further(job, checkpoint):
+        steps = checkpoint.config["train"]["steps"]
         checkpoint.measurement = {}
         checkpoint.seconds.pop("measure", None)
         if results.exists():
@@ -66,9 +66,13 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
             log.info("Training further; the earlier results are kept as %s.", kept.name)
     elif results.exists():
         log.info("%s is already finished.", shown(job.folder))
+        if warning := stale.of_finished(job.folder, checkpoint):
+            warn(warning)
         return None
     if (job.folder / CHECKPOINT).exists():
         log.info("Resuming %s after %d training steps.", shown(job.folder), len(checkpoint.history))
+        if warning := stale.of_measurement(job.folder, checkpoint):
+            warn(warning)
     else:
         log.info("Run folder: %s", shown(job.folder))
         if job.config.run:
@@ -76,16 +80,19 @@ def _enter(job: Job, stack: contextlib.ExitStack) -> Checkpoint | None:
         _remark_on_scan(job)
     if not checkpoint.solving:
         checkpoint.config, checkpoint.plugins = job.config.as_dict(), users_components(job.config)
+    stale.note_behaviour(checkpoint)
     return checkpoint
 
 
-def execute(job: Job, ranks: Ranks, received: list[int]) -> Results:
-    """`received` is the list of stop signals so far."""
+def execute(
+    job: Job, ranks: Ranks, received: list[int], warn: Callable[[str], None] = log.warning
+) -> Results:
+    """`received` is the list of stop signals so far. `warn` is told of results that are stale."""
     with contextlib.ExitStack() as stack:
         capacity.check_devices(
             ranks.on_all(lambda: capacity.check_machine(job.command, job.config))
         )
-        checkpoint = ranks.on_first(lambda: _enter(job, stack))
+        checkpoint = ranks.on_first(lambda: _enter(job, stack, warn))
         if checkpoint is not None:
             run = Run(job, checkpoint, ranks, received)
             if job.command == "solve":

@@ -7,11 +7,10 @@ from typing import Any
 from snfrun import registry
 from snfrun.backends.program import stream_key
 from snfrun.compute.build import build_flow
-from snfrun.compute.measure import stored_columns
 from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
 from snfrun.notation import shown
-from snfrun.physics.observables import own_names
+from snfrun.runs import stale
 from snfrun.runs.job import Job
 from snfrun.settings import (
     FLOW_KEYS,
@@ -52,6 +51,10 @@ def load_weights(flow: Flow, checkpoint: Checkpoint, origin: object) -> None:
         raise InputError(f"the weights in {origin} do not fit this flow: {reason}") from None
 
 
+def trains_further(job: Job, checkpoint: Checkpoint) -> bool:
+    return job.command == "train" and job.config.train.steps > checkpoint.config["train"]["steps"]
+
+
 def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
     def changes_from(stored: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
         here = job.config.as_dict() | {"command": job.command}
@@ -60,7 +63,7 @@ def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
     changes = changes_from(checkpoint.config)
     if changes and checkpoint.solving:  # the job may repeat the request, in place of the choice
         changes = changes_from(with_later_keys(checkpoint.solving["request"]))
-    if job.command == "train" and job.config.train.steps > checkpoint.config["train"]["steps"]:
+    if trains_further(job, checkpoint):
         changes.pop("train.steps", None)
     if changes:
         raise InputError(
@@ -77,7 +80,7 @@ def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
         if getattr(job.config, kind)["name"] != stored.config[kind]["name"]:
             continue
         if choice in stored.plugins and choice not in mine:
-            raise InputError(f"{origin} uses a {choice} of your own: load it with --plugin.")
+            raise InputError(f"{origin} uses your own {choice}: load it with --plugin.")
         if choice in mine and choice not in stored.plugins:
             raise InputError(f"{origin} uses snfrun's own {choice}: leave out your plugin.")
 
@@ -113,11 +116,9 @@ def starting_point(job: Job) -> Checkpoint:
         checkpoint = load_checkpoint(job.folder)
         _check_plugins(job, checkpoint, shown(job.folder))
         _check_same_run(job, checkpoint)
-        for name in own_names(stored_columns(checkpoint)):
-            if name not in registry.users("observable"):
-                raise InputError(
-                    f"{shown(job.folder)} measures the observable {name!r}: load it with --plugin."
-                )
+        further = trains_further(job, checkpoint)
+        if further or not finished:
+            stale.check_resumable(job.folder, checkpoint, keeps_samples=not further)
         return checkpoint
     if finished:
         raise InputError(
@@ -127,6 +128,7 @@ def starting_point(job: Job) -> Checkpoint:
         return Checkpoint(job.command, job.config.as_dict())
     source = load_checkpoint(Path(job.config.run))
     _check_source(job, source, job.config)
+    stale.check_layers(Path(job.config.run), source)
     load_weights(build_flow(job.config), source, Path(job.config.run) / CHECKPOINT)
     return inherit(job, source)
 

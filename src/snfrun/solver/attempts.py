@@ -52,8 +52,12 @@ class Attempts:
     def count(self) -> int:
         return self.state.get("count", 0)
 
+    def _spent(self) -> float:
+        """The same on all ranks, so that they decide alike."""
+        return max(self.hook.ranks.gather(sum(self.hook.saved.seconds.values())))
+
     def choose(self, lessons: Lessons) -> Config:
-        chooser = Chooser(self.wish, self.pilots, lessons)
+        chooser = Chooser(self.wish, self.pilots, lessons, self._spent)
         chosen = chooser.choose()
         measure = chosen.config.measure
         log.info(

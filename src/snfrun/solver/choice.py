@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from snfrun.compute.measure import ERROR_MARGIN
@@ -28,7 +29,7 @@ ONE_BLOCK = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab
 
 
 class OutOfReachError(InputError):
-    """The run would take longer than `max_solve_hours`."""
+    """All of solve would take longer than `max_solve_hours`."""
 
 
 class Evolution(NamedTuple):
@@ -51,7 +52,7 @@ class Candidate(NamedTuple):
     @property
     def seconds(self) -> float:
         """With the second flow."""
-        return (1 + SECOND_SHARE) * self.work * self.outcome.seconds_per_work
+        return self.outcome.seconds((1 + SECOND_SHARE) * self.work, self.config.measure.n_meas)
 
 
 class Lessons(NamedTuple):
@@ -90,9 +91,18 @@ def _unconstrained(wish: Wish) -> Wish:
 
 
 class Chooser:
-    def __init__(self, wish: Wish, pilots: Pilots, lessons: Lessons) -> None:
-        self.wish, self.pilots, self.lessons = wish, pilots, lessons
-        self.limit = 3600 * wish.config.max_solve_hours
+    def __init__(
+        self, wish: Wish, pilots: Pilots, lessons: Lessons, spent: Callable[[], float]
+    ) -> None:
+        """`spent` gives the seconds that all pilots and attempts have taken so far."""
+        self.wish, self.pilots, self.lessons, self.spent = wish, pilots, lessons, spent
+
+    def _seconds_left(self) -> float:
+        return max(0.0, 3600 * self.wish.config.max_solve_hours - self.spent())
+
+    def _limit_in_words(self) -> str:
+        hours = self.wish.config.max_solve_hours
+        return f"max_solve_hours={hours:g}, with {duration(self.spent())} spent so far"
 
     def _lengthen(self, wish: Wish, settings: dict[str, Any], length: int) -> Evolution:
         """One pilot, which also moves the knots of the protocol."""
@@ -121,15 +131,14 @@ class Chooser:
         """Give up early, with a wide margin, as a short pilot says little about a long flow."""
         needed = evolution.length_for(VARIANCE)
         work = cost.of_trajectory(wish.granted(evolution.settings | _of_length(evolution.length)))
-        seconds = (
-            LEAST_SAMPLES * work * needed / evolution.length * evolution.outcome.seconds_per_work
-        )
-        too_slow = evolution.length > 4 * SHORTEST and seconds > 4 * self.limit
+        work *= LEAST_SAMPLES * needed / evolution.length
+        seconds = evolution.outcome.seconds(work, LEAST_SAMPLES)
+        too_slow = evolution.length > 4 * SHORTEST and seconds > 4 * self._seconds_left()
         if too_slow or 2 * evolution.length > LONGEST:
             raise OutOfReachError(
                 f"no reliable ln Z is within reach here: it would take about {needed:.1g} sweeps a "
                 f"trajectory (the most is {LONGEST:.0g}) and {duration(seconds)} in all "
-                f"(max_solve_hours={self.limit / 3600:g}). Try a smaller lattice."
+                f"({self._limit_in_words()}). Try a smaller lattice."
             )
 
     def _needed(self, spread: float) -> int:
@@ -183,7 +192,9 @@ class Chooser:
             tried = self._tried(evolution.settings | _of_length(length), variance)
         most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
         factor = self._needed(tried.outcome.spread) / min(most, measure.max_n_meas / 2)
-        hopeless = tried.seconds > 2 * self.limit or tried.outcome.floor > wish.log_z_error
+        hopeless = (
+            tried.seconds > 2 * self._seconds_left() or tried.outcome.floor > wish.log_z_error
+        )
         if factor < 1.5 or hopeless or not wish.is_free("n_sb"):
             return tried
         longer = evolution.settings | _of_length(int(factor * length))
@@ -232,18 +243,19 @@ class Chooser:
             volume = tried.config.lattice.volume
             errors = self.wish.log_z_error / volume, tried.outcome.floor / volume
             raise OutOfReachError(below_the_floor(*errors))
-        if tried.seconds <= self.limit:
+        left = self._seconds_left()
+        if tried.seconds <= left:
             return
-        each = cost.of_trajectory(tried.config) * tried.outcome.seconds_per_work
+        each = tried.outcome.seconds(cost.of_trajectory(tried.config), tried.config.measure.n_meas)
         remedy = "No reliable result is within that time: try a smaller lattice"
-        if self.limit / each >= LEAST_SAMPLES:
-            error = 1.2 * ERROR_MARGIN * math.sqrt(tried.outcome.spread * each / self.limit)
+        if left / each >= LEAST_SAMPLES:
+            error = 1.2 * ERROR_MARGIN * math.sqrt(tried.outcome.spread * each / left)
             remedy = (
                 f"Within reach is measure.target_error={error / tried.config.lattice.volume:.2g}"
             )
         raise OutOfReachError(
             f"this would take about {duration(tried.seconds)}, which is over "
-            f"max_solve_hours={self.limit / 3600:g}. {remedy}. Or raise that limit."
+            f"{self._limit_in_words()}. {remedy}. Or raise that limit."
         )
 
     def second_flow(self, tried: Candidate) -> Outcome:

@@ -29,6 +29,12 @@ def of_training(config: Config) -> float:
     return GRADIENT * config.train.steps * config.train.batch_size * of_trajectory(config)
 
 
+def busiest_share(samples: int, chunk: int, workers: int) -> float:
+    """The share of the trajectories that falls to the busiest worker. Each takes whole chunks."""
+    rounds, rest = divmod(samples, chunk * workers)
+    return (rounds * chunk + min(rest, chunk)) / samples
+
+
 def of_run(config: Config, samples: int) -> float:
     passes = 2.0 if config.measure.reverse else 1.0
     if config.n_ab:

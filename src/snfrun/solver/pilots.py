@@ -41,7 +41,13 @@ class Outcome(NamedTuple):
     errors: list[float]
     floor: float  # the least error of ln Z that rounding allows
     knots: list[float] | None  # of an adaptive protocol
-    seconds_per_work: float  # from the clock: for telling the user, never for choosing
+    seconds_per_work: float  # of one busy worker, by the clock: never for choosing a flow
+    chunk: int = 1  # the trajectories that a worker takes at a time
+    workers: int = 1  # of all ranks
+
+    def seconds(self, work: float, samples: int) -> float:
+        """For a run of so many trajectories, which may fill more workers than the pilot did."""
+        return work * self.seconds_per_work * cost.busiest_share(samples, self.chunk, self.workers)
 
 
 class _PilotHook(Hook):
@@ -76,10 +82,14 @@ def _run(config: Config, hook: Hook) -> Outcome:
         flow.protocol.load_state_dict(hook.saved.protocol)
     with contextlib.closing(Engine(config, flow, pilot=True)) as engine:
         prepare(engine, hook, training=config.n_ab > 0)
-        analysis = Analysis(engine, Measurement(engine, hook).take())
+        measurement = Measurement(engine, hook)
+        analysis = Analysis(engine, measurement.take())
     estimates, log_z = analysis.content["estimates"], log_z_at_each_kappa(analysis)
     protocol = flow.protocol
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
+    samples, chunk = config.measure.n_meas, measurement.forward.program.chunk_size()
+    workers = hook.ranks.size * min(hook.ranks.gather(engine.workers))
+    busiest = samples * cost.busiest_share(samples, chunk, workers)
     return Outcome(
         float(estimates["work_variance"].value),
         safe_spread(estimates["ess"].jackknife),
@@ -88,7 +98,9 @@ def _run(config: Config, hook: Hook) -> Outcome:
         log_z.error.tolist(),
         analysis.floor,
         protocol.fractions[1:-1].tolist() if isinstance(protocol, AdaptiveProtocol) else None,
-        seconds / (config.measure.n_meas * cost.of_trajectory(config)),
+        seconds / (busiest * cost.of_trajectory(config)),
+        chunk,
+        workers,
     )
 
 

@@ -12,7 +12,7 @@ RESULTS = "results.h5"
 CHECKPOINT = "checkpoint.pt"
 CHOICE = "choice.yaml"
 LOG = "snfrun.log"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def check_version(path: Path, version: Any) -> None:

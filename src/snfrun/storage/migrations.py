@@ -30,4 +30,11 @@ def _from_1(content: dict[str, Any]) -> None:
             tallies["scan"] = [counts[0], torch.stack(log_sums, 1), torch.stack(means, 1)]
 
 
-MIGRATIONS = {1: _from_1}  # each changes the content of that format into the next one's
+def _from_2(content: dict[str, Any]) -> None:
+    """Format 3 has fingerprints of the user's code, and larger chunks on a GPU."""
+    content["fingerprints"] = {}
+    if content["backend"].endswith("cuda") and content["config"]["measure"]["save_configs"]:
+        content["measurement"] = {}  # its fields could not be drawn again
+
+
+MIGRATIONS = {1: _from_1, 2: _from_2}  # each changes the content of that format into the next one's
