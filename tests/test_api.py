@@ -114,7 +114,7 @@ def test_bad_input_is_refused_and_nothing_is_written(words, saying, tmp_path):
 
 def test_a_refusal_has_a_short_traceback(trained):
     for call, first in ((snfrun.run, "train"), (snfrun.load_flow, trained.path)):
-        with pytest.raises(snfrun.InputError, match="Did you mean") as refusal:
+        with pytest.raises(snfrun.InputError, match="nearest real key") as refusal:
             call(first, "action.kapa=0.2")
         shown = "".join(traceback.format_exception(refusal.value))
         assert shown.count("Traceback") == 1 and shown.count('  File "') <= 3
