@@ -159,7 +159,8 @@ def test_trained_weights_are_refused_to_another_layer_and_to_that_alone():
         snfrun.run("measure", "run=run", *MINE)
 
 
-@pytest.mark.parametrize("stage", ["pilots", pytest.param("measurement", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("stage", ["pilots", "measurement"])
 def test_solve_keeps_no_pilot_of_other_code(stage):
     reached = {
         "pilots": lambda saved: saved.solving["pilots"],
