@@ -9,7 +9,7 @@ from drawn import assert_presentable, series, title_of
 from support import TINY
 
 import snfrun
-from snfrun.report import run_figures, sweep_figures
+from snfrun.report import run_figures, seeds, sweep_figures
 from snfrun.report.charts import CHARTS
 from snfrun.report.rows import collect
 
@@ -149,9 +149,27 @@ def test_bad_runs_are_named_and_skipped_and_names_stay_text(cli, study):
     (cli.folder / "runs/unfinished/results.h5").unlink()
     _, stdout, stderr = cli.ok("report runs runs/good --out out")
     assert "damaged/results.h5" in stderr and "unfinished/results.h5" in stderr
-    assert [line.split()[-1] for line in stdout.splitlines()] == ["folder", "=1+1", "good"]
+    lines = stdout.split("\n\n")[0].splitlines()
+    assert [line.split()[-1] for line in lines] == ["folder", "=1+1", "good"]
     assert "=1+1 and good have the same samples" in stderr
-    assert ",'=1+1\n" in (cli.folder / "out/table.csv").read_text()
+    assert ",'=1+1," in (cli.folder / "out/table.csv").read_text()
+
+
+def test_a_run_is_combined_with_its_repeat_but_not_with_a_transfer(cli):
+    cli.ok(f"train {TINY} hydra.run.dir=runs/first")
+    cli.ok("measure run=runs/first seed=1 measure.n_meas=1500 hydra.run.dir=runs/again")
+    cli.ok(f"train {TINY} lattice.ns=6 hydra.run.dir=wider")
+    cli.ok("measure run=wider lattice.ns=4 hydra.run.dir=runs/moved")
+    cli.ok("measure run=runs/moved seed=1 hydra.run.dir=runs/moved_again")
+    groups = seeds.by_seed(collect([cli.folder / "runs"]))
+    found = {frozenset(group.folders.split("; ")): group for group in groups}
+    assert set(found) == {frozenset({"first", "again"}), frozenset({"moved", "moved_again"})}
+    first, again = (cli.load(f"runs/{name}").estimates["phi2"] for name in ("first", "again"))
+    for mean in (
+        found[frozenset({"first", "again"})].means["phi2"],
+        snfrun.combine([first, again]),
+    ):
+        assert mean.value == pytest.approx((first.value + 3 * again.value) / 4, rel=1e-12)
 
 
 def test_refusals(cli, study):

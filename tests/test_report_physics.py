@@ -3,7 +3,6 @@
 import csv
 import itertools
 import logging
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -14,8 +13,9 @@ import snfrun
 from snfrun import Estimate
 from snfrun.cli.report import report
 from snfrun.physics.observables import OBSERVABLES
-from snfrun.report import style, table
+from snfrun.report import style
 from snfrun.stats.crossing import Curve, crossings
+from snfrun.stats.jackknife import doubted, error_of_error
 from snfrun.storage.results import write_results
 
 TEMPLATE = snfrun.load_results(ROOT / "tests/formats/1/finished")
@@ -41,6 +41,7 @@ class Study:
         noise = Estimate.from_samples(rng.normal(offset, 0.01, 100)).jackknife
         attributes = TEMPLATE.attributes | {"command": settings.pop("command", "measure")}
         attributes["own_observables"] = ", ".join(own)
+        attributes["n_meas"], doubts = settings.pop("taken", 100), settings.pop("doubts", {})
         del attributes["format_version"]
         config = TEMPLATE.config | {"n_ab": 0, "n_sb": 100} | settings
         config["lattice"] = {"ns": size, "nt": size, "dim": dim}
@@ -48,6 +49,7 @@ class Study:
         config["measure"] = config["measure"] | {"scan": False, "scan_kappa": [*scan] or None}
         names = ["log_z", "ess", "free_energy", *OBSERVABLES]
         estimates = {n: Estimate.of(truth(n, size, kappa) + noise) for n in [*names, *own]}
+        estimates |= {name: doubted(estimates[name], {doubts[name]: True}) for name in doubts}
         estimates["correlator"] = estimates["effective_mass"] = TEMPLATE.estimates["correlator"]
         content = {"work": rng.normal(size=100), "log_z0": 5.0, "estimates": estimates}
         if scan:
@@ -107,14 +109,14 @@ def test_a_sweep_over_kappa_and_size_gives_curves_and_their_crossing(study):
     np.testing.assert_allclose(
         study.curves("ess_by_action")["8×8"], numbers(KAPPAS, runs[8], "ess")
     )
-    errors = [(size**2, runs[size][0]["free_energy"].error, 0) for size in runs]
-    np.testing.assert_allclose(study.curves("error_by_volume")["κ = 0.25"], errors)
+    firsts = {size: runs[size][0]["free_energy"] for size in runs}
+    errors = [(size**2, f.error, error_of_error(f.jackknife)) for size, f in firsts.items()]
+    np.testing.assert_allclose(study.curves("error_by_volume")["κ = 0.25"], errors, rtol=0.03)
 
     (line,) = study.csv("crossings")
     found = Estimate(float(line["crossing"]), float(line["crossing_error"]))
-    shares = [
-        share * runs[size][i]["binder"].error for size in runs for i, share in ((1, 0.4), (2, 0.6))
-    ]
+    cubic = np.polyfit(np.array(KAPPAS) - CRITICAL, np.eye(4), 3)[-1]
+    shares = [cubic * [run["binder"].error for run in runs[size]] for size in runs]
     assert found.error == pytest.approx(np.linalg.norm(shares) / 2, rel=0.1)
     assert abs(found.value - CRITICAL) < 4 * found.error and f"κ = {found}" in printed
     assert abs(float(line["binder"]) - 0.6) < 4 * float(line["binder_error"]) < 0.01
@@ -136,6 +138,7 @@ def test_the_points_of_a_scan_are_drawn_and_stay_correlated(study):
         (p["action.kappa"], p["binder"], p["binder_error"]) for p in study.csv("scans")[:3:-1]
     ]
     np.testing.assert_allclose(np.array(points, float), expected)
+    assert [p["action.kappa"] for p in study.csv("scans") if p["binder_doubt"]] == ["0.29"] * 2
 
 
 def test_crossings_scatter_as_their_errors_say():
@@ -157,16 +160,75 @@ def test_a_crossing_knows_its_curvature_and_when_it_is_noise():
     x = [0, 1, 2, 3]
     flat, bent = (Curve(x, [Estimate(f(at), 0.01) for at in x]) for f in (lambda _: 2, np.square))
     (found,) = crossings(flat, bent)
-    assert found.resolved and found.x.value + found.curvature == pytest.approx(2**0.5, abs=1e-3)
-    pair = SimpleNamespace(
-        lattices=("a", "b"), fixed=(("action.lam", 1),), along="action.kappa", reliable=True
-    )
-    for curvature, advised in ((found.curvature, True), (1e-4, False)):
-        pair.crossing = found._replace(curvature=curvature)
-        assert ("closer points" in table.of_crossings([pair])) == advised
+    assert found.resolved and found.x.value == pytest.approx(2**0.5) and found.curvature < 1e-9
+    (found,) = crossings(flat, Curve([0, 3], [bent.y[0], bent.y[3]]))
+    assert np.isnan(found.curvature) and found.coarser == 1
     noisy = Curve(x, [Estimate(2 + 0.01 * (-1) ** at, 0.01) for at in x])
     assert [found.resolved for found in crossings(flat, noisy)] == [False] * 3
     assert not crossings(flat, Curve([5, 6], flat.y[:2]))
+
+
+@pytest.mark.parametrize("critical", [0.3417, 0.3435, 0.345, 0.3488])
+@pytest.mark.parametrize("noise", [1e-5, 1e-3])
+def test_the_error_of_a_crossing_covers_a_coarse_grid(critical, noise):
+    def curve(size, x):
+        """A step from 0 to 2/3, which bends strongly where the sizes cross."""
+        u = (1 + np.tanh(0.9 + 4 * size * (np.array(x) - critical))) / 3
+        return Curve(x, [Estimate(value, noise) for value in u])
+
+    coarse = [0.31, 0.32, 0.33, 0.34, 0.35, 0.36]
+    fine = sorted([*coarse, 0.337, 0.339, 0.341, 0.343, 0.345])
+    (found,) = crossings(curve(12, fine), curve(16, coarse))
+    assert abs(found.x.value - critical) < 2 * found.x.error < 0.004
+    assert abs(found.y.value - (1 + np.tanh(0.9)) / 3) < 2 * found.y.error
+    assert (found.low, found.high, found.coarser) == (0.34, 0.35, 1)
+
+
+def test_the_coarser_lattice_is_named_and_two_points_are_doubted(study):
+    for size, kappas in ((8, KAPPAS), (16, KAPPAS[::3])):
+        for kappa in kappas:
+            study.add(size, kappa)
+    printed = study.report("--y", "binder")
+    (line,) = study.csv("crossings")
+    assert "0.25 and 0.29 on 16×16" in printed and line["coarser"] == "16×16"
+    assert "only two points" in printed and "only two points" in line["crossing_doubt"]
+
+
+def test_a_doubt_in_a_reliable_run_shows_everywhere(study):
+    for size, kappa in itertools.product((8, 16), KAPPAS):
+        study.add(size, kappa)
+    study.add(16, 0.28, seed=5, doubts={"binder": "=Heavy tail. Take more."}, own=["binder_doubt"])
+    study.add(8, 0.25, seed=5, doubts={"phi2": "Odd. Take more."})
+    printed = study.report("--y", "binder,phi4")
+    assert printed.endswith("[1] Odd. Take more.\n[2] =Heavy tail. See [1].\n")
+    runs, combined, crossing, _ = printed.split("\n\n")
+    assert [part.count("[2]") for part in (runs, combined, crossing)] == [1, 1, 2]
+    assert "UNRELIABLE" not in runs + combined and "UNRELIABLE" in crossing
+    columns = {"table": "report.binder_doubt", "combined": "binder_doubt"}
+    for sheet, column in (columns | {"crossings": "crossing_doubt"}).items():
+        doubts = [line[column] for line in study.csv(sheet) if line[column]]
+        assert doubts == ["'=Heavy tail. Take more."]
+    titles = list(study.csv("table")[0])
+    assert all(title.endswith("_doubt") for title in titles[titles.index("folder") + 1 :])
+    for name, crossed_out in (("binder", [0.28]), ("phi4", [])):
+        lines = study.figures[f"{name}_by_kappa"].axes[0].lines
+        assert [
+            x for one in lines if one.get_marker() == "x" for x in one.get_xdata()
+        ] == crossed_out
+
+
+def test_runs_of_any_length_are_pooled_by_their_samples(study):
+    asked = [{"n_meas": 50}, {"target_error": 1e-3}, {"reverse": True}]
+    runs = [
+        study.add(seed=i, taken=100 * i, measure=TEMPLATE.config["measure"] | one, run=f"at/{i}")
+        for i, one in enumerate(asked, 1)
+    ]
+    printed = study.report("--x", "seed", "--y", "ess")
+    (line,) = study.csv("combined")
+    mean = np.average([run["phi2"].value for run in runs], weights=[1, 2, 3])
+    assert float(line["phi2"]) == pytest.approx(mean, rel=1e-12)
+    assert (line["measure.n_meas"], line["folders"]) == ("600", "0; 1; 2") and "0; 1; 2" in printed
+    assert [line["measure.n_meas"] for line in study.csv("table")] == ["100", "200", "300"]
 
 
 def test_seeds_are_combined_and_repeats_counted_once(study, caplog):
@@ -179,13 +241,14 @@ def test_seeds_are_combined_and_repeats_counted_once(study, caplog):
     assert [line["same_samples_as"] for line in study.csv("table")].count("1") == 1
 
     values, errors = np.array(numbers(range(3), seeds, "free_energy"))[:, 1:].T
-    mean, error = np.average(values, weights=errors**-2), (errors**-2).sum() ** -0.5
-    chi2 = (((values - mean) / errors) ** 2).sum()
+    mean, error = values.mean(), np.linalg.norm(errors) / 3
+    weights = 1 / np.maximum(errors**2, np.mean(errors**2))
+    chi2 = (weights * (values - np.average(values, weights=weights)) ** 2).sum()
     good, bad = study.csv("combined")
     found = [float(good[f"free_energy{end}"]) for end in ("", "_error", "_chi2")]
     assert found == pytest.approx([mean, error, chi2]) and f"{chi2:.1f}/2" in printed
     assert (good["runs"], good["reliable"], bad["reliable"]) == ("3", "True", "False")
-    assert "they disagree" in printed
+    assert "they disagree" in printed and "disagree" in bad["phi2_doubt"] and not good["phi2_doubt"]
     (curve,) = study.curves("free_energy_by_kappa").values()
     assert len(curve) == 2 and tuple(curve[0]) == pytest.approx((0.27, mean, error))
 

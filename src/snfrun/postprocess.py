@@ -8,12 +8,22 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snfrun.compute import checks
+from snfrun.compute import verdict
 from snfrun.errors import InputError
 from snfrun.stats.combination import is_repeat, weighted_mean
-from snfrun.stats.jackknife import Estimate, as_samples, bin_edges, traced
-from snfrun.stats.propagation import HEAD, name_of_samples
-from snfrun.stats.weights import Tally
+from snfrun.stats.jackknife import (
+    Estimate,
+    Origin,
+    as_samples,
+    bin_edges,
+    doubted,
+    doubts_of,
+    estimate_of,
+    traced,
+    unknown_source,
+)
+from snfrun.stats.propagation import HEAD
+from snfrun.stats.weights import Tally, effective_sample_size
 from snfrun.storage.results import Results, read_all
 
 
@@ -31,10 +41,12 @@ def load_runs(path: str | os.PathLike[str], *more: str | os.PathLike[str]) -> li
 
 
 def combine(estimates: Iterable[Estimate]) -> Estimate:
-    """The mean of estimates of one quantity from independent runs, weighted by 1/error².
+    """The mean of estimates of one quantity from several runs.
 
-    It warns if their χ² shows that they disagree. An estimate that repeats another, from the
-    same samples, is counted once, with a warning.
+    Repeats of one flow are weighted by their numbers of samples. Others are too, by their
+    effective numbers, unless their errors clearly differ; then by about 1/error². The mean keeps
+    the doubts of its parts. If their χ² shows that they disagree, it warns and has that doubt
+    too. An estimate that repeats another, from the same samples, is counted once, with a warning.
 
     >>> snfrun.combine([snfrun.Estimate(1.0, 0.3), snfrun.Estimate(1.5, 0.4)])
     1.18(24)
@@ -55,6 +67,7 @@ def combine(estimates: Iterable[Estimate]) -> Estimate:
         if first is None:
             kept[number] = estimate
         else:
+            kept[first] = doubted(kept[first], doubts_of(estimate))
             warnings.warn(
                 f"The estimates at {first} and {number} come from the same samples, and are "
                 "counted once. For new samples, measure with another seed.",
@@ -62,19 +75,15 @@ def combine(estimates: Iterable[Estimate]) -> Estimate:
             )
     found = weighted_mean(list(kept.values()))
     if found.disagrees:
-        warnings.warn(
-            f"The estimates disagree: χ²/dof = {np.nanmax(found.chi2):.1f}/{found.dof}. Check "
-            "that the runs are reliable and of one theory.",
-            stacklevel=2,
-        )
-    return found.mean
+        warnings.warn(found.disagreement, stacklevel=2)
+    return found.judged
 
 
 def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
     """The average at the target, Σ O e^{log_weight} / Σ e^{log_weight}, of an observable O.
 
-    `values` has the shape (N, …) and `log_weight` the shape (N,). It warns if the weights are too
-    uneven for the error to be trusted.
+    `values` has the shape (N, …) and `log_weight` the shape (N,). If the weights are too uneven for
+    the error to be trusted, or come from a doubted flow, it warns and sets the estimate's `doubt`.
 
     >>> saved = snfrun.load_results("outputs/one").read("configs")
     >>> phi2 = snfrun.reweight((saved["phi"] ** 2).mean((1, 2)), saved["log_weight"])
@@ -92,8 +101,14 @@ def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
     work = np.where(np.isinf(work), work.min() + 1e4, work)  # a weight of zero
     tally = Tally.of(bin_edges(len(work)), work, array.reshape(len(work), -1).T)
     if len(work) < HEAD:
-        warnings.warn(f"{len(work)} samples are too few to trust the error.", stacklevel=2)
-    elif doubts := [f.doubt for f in checks.of_weights(work, tally)[1]]:
-        warnings.warn(f"The estimate is unreliable. {' '.join(doubts)}", stacklevel=2)
-    estimate = Estimate.of(tally.averages().reshape(-1, *array.shape[1:]))
-    return traced(estimate, name_of_samples(work), len(work))
+        doubts = [f"{len(work)} samples are too few to trust the error."]
+    else:
+        doubts = verdict.of_weights(work, tally)[1]
+    if of_the_flow := getattr(log_weight, "doubt", None):
+        doubts = [of_the_flow, *doubts]
+    estimate = estimate_of(tally.averages().reshape(-1, *array.shape[1:]))
+    estimate = doubted(estimate, dict.fromkeys(doubts, True))
+    if estimate.doubt:
+        warnings.warn(f"The estimate is unreliable. {estimate.doubt}", stacklevel=2)
+    source = unknown_source(len(work), len(work) * effective_sample_size(work))
+    return traced(estimate, Origin(count_of_samples=len(work), source=source))

@@ -19,6 +19,7 @@ from snfrun.report import (
     table,
 )
 from snfrun.report.curves import Spot, spots_of
+from snfrun.report.notes import Notes
 from snfrun.report.rows import Row, collect, grouped
 from snfrun.report.words import printable
 from snfrun.storage.files import check_writable, replacing
@@ -85,19 +86,21 @@ def report(arguments: Sequence[str]) -> int:
         drawn = _figures(counted, spots)
     _warn_of(repeats)
 
-    names = table.shown_estimates(rows, options.y)
-    tables, files = [table.of_runs(rows, names, repeats)], {}
+    names, notes = table.shown_estimates(rows, options.y), Notes()
+    tables, files = [table.of_runs(rows, names, repeats, notes)], {}
     if groups := seeds.by_seed(counted):
-        tables.append(table.of_seeds(groups, counted, names))
+        tables.append(table.of_seeds(groups, counted, names, notes))
         files[out / "combined.csv"] = sheets.of_seeds(groups, counted)
     if scanned := [spot for spot in spots if spot.scan]:
         files[out / "scans.csv"] = sheets.of_scans(scanned, counted)
     pairs = binder.pairs_of(spots)
     if pairs:
-        tables.append(table.of_crossings(pairs))
+        tables.append(table.of_crossings(pairs, notes))
     if any(pair.crossing for pair in pairs):
         files[out / "crossings.csv"] = sheets.of_crossings(pairs)
     files[csv] = sheets.of_runs(rows, repeats)
+    if notes.numbers:
+        tables.append(str(notes))
     print("\n\n".join(tables), flush=True)
     return _write(files, drawn, out)
 

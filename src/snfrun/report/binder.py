@@ -11,6 +11,11 @@ from snfrun.report.curves import Point, Spot, curves
 from snfrun.report.rows import ACTION, Label, grouped, label_of, volume
 from snfrun.report.words import lattice_of
 from snfrun.stats.crossing import Crossing, Curve, crossings
+from snfrun.stats.jackknife import doubted
+
+TWO_POINTS = (
+    "The error leaves out the bend of a curve that has only two points here. Measure a third."
+)
 
 
 class Pair(NamedTuple):
@@ -18,7 +23,13 @@ class Pair(NamedTuple):
     fixed: Label  # the other one
     lattices: tuple[str, str]
     crossing: Crossing | None
-    reliable: bool
+    reliable: bool  # whether the points that were used are
+
+    @property
+    def coarser(self) -> str | None:
+        """The lattice whose points lie further apart at the crossing."""
+        which = self.crossing.coarser if self.crossing else None
+        return None if which is None else self.lattices[which]
 
 
 def _family(label: Label) -> tuple[int, Fraction, Label]:
@@ -33,12 +44,11 @@ def _crossings(small: list[Point], large: list[Point]) -> Iterator[tuple[Crossin
     both = [Curve([p.x for p in points], [p.y for p in points]) for points in (small, large)]
     found = crossings(*both)
     for crossing in found:
-        used = (
-            points[i]
-            for points, curve in zip((small, large), both, strict=True)
-            for i in curve.around(crossing.low, crossing.high)
-        )
-        yield crossing, all(point.reliable for point in used)
+        reliable = not crossing.x.doubt
+        if np.isnan(crossing.curvature):
+            x, y = (doubted(estimate, {TWO_POINTS: True}) for estimate in (crossing.x, crossing.y))
+            crossing = crossing._replace(x=x, y=y)
+        yield crossing, reliable
     if not found:
         yield None, all(point.reliable for point in small + large)
 

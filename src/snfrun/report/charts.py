@@ -15,6 +15,7 @@ from snfrun.report.rows import (
     LATTICE,
     Label,
     Row,
+    deciding_the_error,
     grouped,
     label_of,
     ordered,
@@ -111,17 +112,17 @@ def _varying(rows: Iterable[Row]) -> list[str]:
     return varying(row.settings for row in rows)
 
 
-def _deciding_keys(rows: Sequence[Row]) -> list[str]:
+def _deciding_keys(chart: Chart, rows: Sequence[Row]) -> list[str]:
     """Those that move an ESS or an error, unless they merely follow the choice of coupling."""
     differing = _varying(rows)
     keys = [key for key in differing if key in (*LATTICE, *ACTION, *_BOTH, *KINDS)]
     for coupling in dict.fromkeys(row.settings.get("coupling") for row in rows):
         alike = (row for row in rows if row.settings.get("coupling") in (coupling, None))
         keys += [key for key in _varying(alike) if key.split(".")[0] in (*KINDS, "train")]
-    measuring = ("measure.n_meas", "measure.target_error", "measure.scan_kappa")
-    keys += [key for key in differing if key in measuring]
+    how_long = [] if chart.shows_ess else deciding_the_error(row.settings for row in rows)
+    keys += [key for key in differing if key in (*how_long, "measure.scan_kappa")]
     for twins in grouped(rows, lambda row: label_of(row.settings, keys)).values():
-        if len({row.settings["run"] for row in twins} - {None}) > 1:  # flows trained apart
+        if len({row.adapted_from for row in twins} - {None}) > 1:  # flows trained apart
             return [*dict.fromkeys(keys), "run"]
     return list(dict.fromkeys(keys))
 
@@ -133,7 +134,8 @@ def _point(chart: Chart, rows: Sequence[Row]) -> Point:
         mean = weighted_mean([row.estimates["ess"] for row in rows]).mean
     else:
         mean = Estimate(sum(values) / len(rows), math.hypot(*errors) / len(rows))
-    reliable = all(row.results.reliable for row in rows)
+    drawn = (row.estimates["ess"] if chart.shows_ess else row.free_energy for row in rows)
+    reliable = not any(estimate.doubt for estimate in drawn)
     return Point(rows[0].settings[chart.x[0]], mean.value, mean.error, reliable)
 
 
@@ -155,7 +157,7 @@ def _relative(panel: Panel) -> Panel:
 
 def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
     """The panels that the runs support. Where some hold several curves, only those."""
-    series, keys = chart.colour + chart.fill, _deciding_keys(rows)
+    series, keys = chart.colour + chart.fill, _deciding_keys(chart, rows)
     for pair in (LATTICE, ACTION):  # a title names both or neither
         keys = [*keys, *pair] if {*pair} & {*keys} else keys
     keys = [key for key in dict.fromkeys(keys) if key not in series + chart.x]

@@ -17,23 +17,23 @@ from snfrun.report.rows import (
     Label,
     Row,
     Settings,
+    deciding_the_error,
     grouped,
     in_order,
     label_of,
     ordered,
-    plain,
-    shapes_the_run,
     varying,
     volume,
 )
-from snfrun.report.seeds import without_seed
+from snfrun.report.seeds import OF_THE_FLOW, without_seed
 from snfrun.stats.combination import weighted_mean
 from snfrun.stats.jackknife import Estimate
+from snfrun.storage.identity import plain, shapes_the_flow
 from snfrun.storage.results import read_scan
+from snfrun.summary import own_observables
 
 MAX_SCAN_POINTS = 200
 ERROR = "free_energy_error"  # the error of one run, as a quantity of its own
-OF_THE_FLOW = ("ess", "work_mean", "work_variance", "mh_acceptance", "mh_tau_int", ERROR)
 SIZES = ("lattice.ns", "lattice.nt", "lattice.size", "lattice.volume")
 
 
@@ -92,7 +92,8 @@ def _spots_of(row: Row) -> Iterator[Spot]:
     if not _along_one_coupling(row):
         yield Spot(row, row.settings, row.results.reliable, {})
         return
-    scan = read_scan(row.results, jackknives=("binder",))
+    # A crossing needs the correlation of the points, and a mean the tails of a user's observable.
+    scan = read_scan(row.results, jackknives=("binder", *own_observables(row.results)))
     estimates = {name: e for name, e in scan.items() if isinstance(e, Estimate)}
     count = len(scan["kappa"])
     verdicts = scan.get("reliable", [row.results.reliable] * count)
@@ -115,14 +116,17 @@ def _mean(points: Sequence[Point], y: str) -> Point:
         error = math.hypot(*(point.y.error for point in points)) / len(points)
         return Point(points[0].x, Estimate(value, error), reliable)
     found = weighted_mean([point.y for point in points])
-    return Point(points[0].x, found.mean, reliable and (y in OF_THE_FLOW or not found.disagrees))
+    mean = found.mean if y in OF_THE_FLOW else found.judged
+    return Point(points[0].x, mean, reliable and not mean.doubt)
 
 
 def merged(measured: Sequence[tuple[Row, Point]], y: str) -> Point:
     """The runs at one place. Seeds count together, and an unreliable flow only if all are."""
-    flows = grouped(measured, lambda pair: without_seed(pair[0])).values()
-    means = [_mean([point for _, point in seeds], y) for seeds in flows]
-    return _mean([mean for mean in means if mean.reliable] or means, y)
+    groups = grouped(measured, lambda pair: without_seed(pair[0])).values()
+    flows = [[point for _, point in seeds] for seeds in groups]
+    if len(flows) > 1:
+        flows = [seeds for seeds in flows if _mean(seeds, y).reliable] or flows
+    return _mean([point for seeds in flows for point in seeds], y)
 
 
 def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
@@ -133,14 +137,18 @@ def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
         keys += [key for key in LATTICE[1:] if key not in varying(s.settings for s in spots)]
     if y.startswith("delta_"):  # it is counted from the prior
         keys += [key for key in varying(s.settings for s in spots) if key.startswith("prior.")]
-    flows_count = y in OF_THE_FLOW or x not in (*THEORY, *SIZES)
+    flows_count = y in (*OF_THE_FLOW, ERROR) or x not in (*THEORY, *SIZES)
     places = grouped(spots, lambda spot: (spot.setting(x), label_of(spot.settings, keys)))
     for alike in places.values():
         differing = varying(spot.settings for spot in alike)
         keys = keys + [key for key in differing if key in THEORY]
         if flows_count:
-            chosen_by_hand = (spot.settings for spot in alike if not spot.row.solved)
-            keys = keys + list(filter(shapes_the_run, varying(chosen_by_hand)))
+            by_hand = [spot for spot in alike if not spot.row.solved]
+            settings = [spot.settings for spot in by_hand]
+            how_long = deciding_the_error(settings) if y == ERROR else []
+            keys = keys + [k for k in varying(settings) if shapes_the_flow(k) or k in how_long]
+            if len({spot.row.adapted_from for spot in by_hand}) > 1:
+                keys = [*keys, "run"]
     return [key for key in dict.fromkeys(keys) if key != x]
 
 
@@ -148,7 +156,7 @@ def curves(spots: Sequence[Spot], x: str, y: str) -> dict[Label, list[Point]]:
     """Each with the settings that hold along it, and with its points in order."""
     values = {spot: spot.estimate(y) for spot in spots if spot.setting(x) is not None}
     points = {
-        spot: Point(spot.setting(x), estimate, spot.reliable)
+        spot: Point(spot.setting(x), estimate, spot.reliable and not estimate.doubt)
         for spot, estimate in values.items()
         if estimate and np.isfinite(estimate.value)
     }

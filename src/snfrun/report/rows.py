@@ -4,15 +4,18 @@ import logging
 import os
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
-from snfrun.settings import EXECUTION_KEYS, flatten
+from snfrun.errors import InputError
+from snfrun.settings import EXECUTION_KEYS
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.files import RESULTS
-from snfrun.storage.results import Results, read_all
+from snfrun.storage.identity import acting_settings, flow_name
+from snfrun.storage.results import Results, read_all, read_results
 
 log = logging.getLogger(__name__)
 
@@ -34,17 +37,8 @@ class Row:
 
     @classmethod
     def of(cls, results: Results, folder: str) -> "Row":
-        config = dict(results.config)
-        if not config["n_ab"]:
-            del config["coupling"], config["train"]
-        if not config["n_sb"]:
-            del config["protocol"]
-            if not config["measure"]["stay"] and not config["measure"]["scan_kappa"]:
-                del config["update"]
-        config["lattice"] = dict(config["lattice"])
-        if config["lattice"]["dim"] == 1:
-            del config["lattice"]["ns"]
-        settings = {key.removesuffix(".name"): plain(v) for key, v in flatten(config).items()}
+        settings = acting_settings(results.config)
+        settings["measure.n_meas"] = results.attributes["n_meas"]
         scalars = {name: e for name, e in results.estimates.items() if np.ndim(e.value) == 0}
         return cls(results, settings, scalars, folder)
 
@@ -57,12 +51,23 @@ class Row:
         """Whether snfrun chose the flow, and not the user."""
         return bool(self.results.attributes["command"] == "solve")
 
-
-def plain(value: Any) -> Any:
-    """A list as text, and 0.24000000000000002 as 0.24."""
-    if isinstance(value, float):
-        return float(f"{value:.14g}")
-    return str(value) if isinstance(value, list) else value
+    @cached_property
+    def adapted_from(self) -> str | None:
+        """The run whose weights this one carried to other settings or trained further, if any."""
+        if not self.settings["n_ab"] and self.settings.get("protocol") != "learned":
+            return None
+        run, seen = self.results, set()
+        while (source := run.config["run"]) and source not in seen:  # through repeats of repeats
+            seen.add(source)
+            if run.attributes["command"] != "measure":
+                return str(source)
+            try:
+                run = read_results(Path(source) / RESULTS, only=())
+            except InputError:  # it has moved, and the settings are all there is to go by
+                return None
+            if flow_name(run.config) != flow_name(self.results.config):
+                return str(source)
+        return None
 
 
 def collect(paths: Sequence[Path]) -> list[Row]:
@@ -87,6 +92,13 @@ def varying(settings: Iterable[Mapping[str, Any]]) -> list[str]:
 def shapes_the_run(key: str) -> bool:
     """False for the seed, the note and how the run was carried out."""
     return key not in ("seed", *EXECUTION_KEYS)
+
+
+def deciding_the_error(settings: Iterable[Mapping[str, Any]]) -> list[str]:
+    """The keys that say how long these runs measured. A target error sets the count itself."""
+    by_count = (one for one in settings if not one["measure.target_error"])
+    differs = "measure.n_meas" in varying(by_count)
+    return ["measure.n_meas"] * differs + ["measure.target_error"]
 
 
 def label_of(settings: Mapping[str, Any], keys: Iterable[str]) -> Label:

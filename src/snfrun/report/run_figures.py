@@ -12,6 +12,7 @@ from snfrun.report import style
 from snfrun.report.rows import ACTION, LATTICE, Row, label_of
 from snfrun.report.style import COLOURS, POINTS
 from snfrun.report.words import SYMBOLS, axis_label, phrases, printable
+from snfrun.stats.jackknife import is_doubted
 from snfrun.storage.results import read_scan
 
 MAX_CURVE_POINTS = 400
@@ -83,7 +84,7 @@ def _scan(row: Row) -> Figure | None:
     if not moving:
         return None
     order = np.argsort(scan[moving[0]], kind="stable")
-    x, reliable = scan[moving[0]][order], scan.get("reliable", np.ones(len(order)))[order]
+    x = scan[moving[0]][order]
     along = (
         "$r$, the coefficient of $\\phi^2$,"
         if moving[0] == "a"
@@ -99,7 +100,7 @@ def _scan(row: Row) -> Figure | None:
         every = math.ceil(len(x) / MAX_CURVE_POINTS)
         look = {"fmt": ".-", "color": COLOURS[0], "errorevery": every, "markevery": every}
         one.errorbar(x, value, error, **look, **POINTS)
-        notes |= style.mark_unreliable(one, x, value, reliable)
+        notes |= style.mark_unreliable(one, x, value, ~is_doubted(scan[name])[order])
         one.set(xlabel=along, ylabel=axis_label(name))
     couplings = []
     for key in ACTION:
@@ -114,15 +115,17 @@ def _correlator(row: Row) -> Figure:
     if np.isfinite(row.results.estimates["effective_mass"].value).sum() < 2:
         del labels["effective_mass"]
     figure, axes = style.panels(len(labels))
+    notes: dict[str, Any] = {}
     for first, (one, (name, label)) in enumerate(zip(axes, labels.items(), strict=True)):
         value, error = row.results.estimates[name].value, row.results.estimates[name].error
         times = first + np.arange(len(value))
         one.errorbar(times, value, error, fmt="o", color=COLOURS[0], **POINTS)
+        notes |= style.mark_unreliable(one, times, value, ~is_doubted(row.results.estimates[name]))
         one.set(xlabel="$t/a$", ylabel=label)
         one.locator_params("x", integer=True)
         if name == "correlator" and (value > error).all() and _spans_a_decade(value):
             one.set_yscale("log")
-    return style.finish(figure, _title(row), {})
+    return style.finish(figure, _title(row), notes)
 
 
 def figures(row: Row) -> Iterator[tuple[str, Figure]]:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -10,12 +11,14 @@ from snfrun.report.curves import Spot
 from snfrun.report.rows import ACTION, Row, varying
 from snfrun.report.seeds import Seeds
 from snfrun.stats.jackknife import Estimate
+from snfrun.storage.identity import BESIDE_THE_FLOW
 
 ALWAYS = ("lattice.ns", "lattice.nt", *ACTION, "n_ab", "n_sb", "lattice.dim")
 FIRST = (
     *("free_energy", "log_z", "log_z_bar", "delta_free_energy", "delta_log_z", "delta_log_z_bar"),
     *("ess", "work_mean", "work_variance"),
 )
+DOUBT = "_doubt"
 Cells = dict[str, Any]
 
 
@@ -33,28 +36,39 @@ def _text(lines: Sequence[Cells]) -> str:
     return text.getvalue()
 
 
-def _numbers(estimate: Estimate | None) -> Cells:
+def _numbers(estimate: Estimate) -> Cells:
     """By the ending of their columns."""
-    return {"": float(estimate.value), "_error": float(estimate.error)} if estimate else {}
+    return {"": float(estimate.value), "_error": float(estimate.error), DOUBT: estimate.doubt}
 
 
-def _sheet(lines: Sequence[tuple[Cells, Mapping[str, Cells], Cells]]) -> str:
-    """Each line has its settings, its numbers by estimate, and its other facts."""
+def _sheet(
+    lines: Sequence[tuple[Cells, Mapping[str, Cells], Cells]], last: Sequence[Cells] = ()
+) -> str:
+    """Each line has its settings, its numbers by estimate, and its other facts.
+
+    Then come its cells in `last` and its doubts. These never move or rename another column.
+    """
     found = {name: list(cells) for _, numbers, _ in lines for name, cells in numbers.items()}
     taken, columns = {*lines[0][0], *lines[0][2]}, {}
     for name in [*(n for n in FIRST if n in found), *(n for n in found if n not in FIRST)]:
-        clash = any(name + ending in taken for ending in found[name])  # a user's own observable
-        for ending in found[name]:
+        endings = [ending for ending in found[name] if ending != DOUBT]
+        clash = any(name + ending in taken for ending in endings)  # a user's own observable
+        for ending in endings:
             columns[f"estimates.{name}{ending}" if clash else name + ending] = name, ending
         taken |= {*columns}
-    return _text(
-        [
-            settings
-            | {title: numbers.get(name, {}).get(end) for title, (name, end) in columns.items()}
-            | facts
-            for settings, numbers, facts in lines
-        ]
-    )
+    table = []
+    for (settings, numbers, facts), more in itertools.zip_longest(lines, last):
+        cells = {title: numbers.get(name, {}).get(end) for title, (name, end) in columns.items()}
+        doubts = {
+            title + DOUBT: numbers.get(name, {}).get(DOUBT)
+            for title, (name, end) in columns.items()
+            if not end
+        }
+        late = {
+            f"report.{t}" if t in taken else t: cell for t, cell in ((more or {}) | doubts).items()
+        }
+        table.append(settings | cells | facts | late)
+    return _text(table)
 
 
 def _keys(rows: Sequence[Row]) -> list[str]:
@@ -82,25 +96,25 @@ def of_runs(rows: Sequence[Row], repeats: Mapping[Row, Row]) -> str:
 
 
 def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row]) -> str:
-    keys = [key for key in _keys(rows) if any(key in group.settings for group in groups)]
+    held = {*BESIDE_THE_FLOW, *(key for group in groups for key in group.settings)}
+    keys = [key for key in _keys(rows) if key in held]
     lines = []
     for group in groups:
         numbers = {
-            name: _numbers(found.mean) | {"_chi2": float(found.chi2)}
+            name: _numbers(group.means[name]) | {"_chi2": float(found.chi2)}
             for name, found in group.combined.items()
         }
         facts = {"runs": len(group.rows), "dof": len(group.rows) - 1, "reliable": group.reliable}
         lines.append((_settings(group.settings, keys), numbers, facts))
-    return _sheet(lines)
+    return _sheet(
+        lines, [{"n_meas": g.settings["measure.n_meas"], "folders": g.folders} for g in groups]
+    )
 
 
 def of_scans(spots: Sequence[Spot], rows: Sequence[Row]) -> str:
     keys, lines = _keys(rows), []
     for spot in spots:
-        numbers = {
-            name: _numbers(Estimate(e.value[spot.index], e.error[spot.index]))
-            for name, e in spot.scan.items()
-        }
+        numbers = {name: _numbers(e[spot.index]) for name, e in spot.scan.items()}
         facts = {"reliable": spot.reliable, "folder": spot.row.folder}
         lines.append((_settings(spot.settings, keys), numbers, facts))
     return _sheet(lines)
@@ -117,4 +131,4 @@ def of_crossings(pairs: Sequence[Pair]) -> str:
             lines.append(
                 (cells, {"crossing": _numbers(found.x), "binder": _numbers(found.y)}, facts)
             )
-    return _sheet(lines)
+    return _sheet(lines, [{"coarser": pair.coarser} for pair in pairs if pair.crossing])

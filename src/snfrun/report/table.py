@@ -7,10 +7,10 @@ from snfrun.notation import aligned, verdict_word
 from snfrun.physics.observables import OBSERVABLES
 from snfrun.registry import KINDS
 from snfrun.report.binder import Pair
+from snfrun.report.notes import Notes
 from snfrun.report.rows import ACTION, THEORY, Row, Settings, label_of, varying
 from snfrun.report.seeds import Seeds
 from snfrun.report.words import SYMBOLS, heading, phrases, printable, short
-from snfrun.stats.jackknife import Estimate
 from snfrun.summary import own_observables
 
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
@@ -29,10 +29,6 @@ def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
         names += own_observables(row.results)
     wanted = dict.fromkeys([*names, *asked])
     return [name for name in wanted if any(name in row.estimates for row in rows)]
-
-
-def _numbers(estimates: Mapping[str, Estimate], names: Sequence[str]) -> list[str]:
-    return [str(estimates.get(name, "–")) for name in names]
 
 
 def _of_the_flow(key: str) -> bool:
@@ -55,7 +51,9 @@ def _cell(key: str, settings: Settings) -> str:
     return short(value)
 
 
-def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row]) -> str:
+def of_runs(
+    rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row], notes: Notes
+) -> str:
     """The flows that snfrun chose take one column, and not one for each of their settings."""
     by_hand = varying(row.settings for row in rows if not row.solved)
     keys = [key for key in varying(row.settings for row in rows) if key not in ("run", "note")]
@@ -65,7 +63,7 @@ def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row
         columns["flow"] = [_flow(row.settings) for row in rows]
     distinct = len({label_of(row.settings, keys) for row in rows}) == len(rows)
     table = [[title, *cells] for title, cells in columns.items()]
-    table += [[heading(n), *(str(row.estimates.get(n, "–")) for row in rows)] for n in names]
+    table += [[heading(n), *(notes.marked(row.estimates.get(n)) for row in rows)] for n in names]
     table.append(["Pareto k", *(f"{row.results.diagnostics['pareto_k']:.2f}" for row in rows)])
     table.append(["verdict", *(verdict_word(row.results.reliable) for row in rows)])
     if repeats:
@@ -78,40 +76,50 @@ def of_runs(rows: Sequence[Row], names: Sequence[str], repeats: Mapping[Row, Row
     return aligned(list(zip(*table, strict=True)))
 
 
-def of_seeds(groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str]) -> str:
+def of_seeds(
+    groups: Sequence[Seeds], rows: Sequence[Row], names: Sequence[str], notes: Notes
+) -> str:
     differing = varying(
         [*(g.settings for g in groups), *(r.settings for r in rows if not r.solved)]
     )
     differing += [key for key in varying(row.settings for row in rows) if key in THEORY]
     keys = [key for key in dict.fromkeys(differing) if any(key in g.settings for g in groups)]
-    lines = [[*keys, "runs", *map(heading, names), "χ²/dof of a²f", "verdict"]]
+    keys = [key for key in keys if key != "run"]
+    lines = [[*keys, "runs", *map(heading, names), "χ²/dof of a²f", "verdict", "folders"]]
     for group in groups:
-        means, f = {name: c.mean for name, c in group.combined.items()}, group.free_energy
+        f = group.free_energy
         lines.append(
             [
                 *(_cell(key, group.settings) for key in keys),
                 str(len(group.rows)),
-                *_numbers(means, names),
+                *(notes.marked(group.means.get(name)) for name in names),
                 f"{f.chi2:.1f}/{f.dof}",
                 "UNRELIABLE: they disagree" if f.disagrees else verdict_word(group.reliable),
+                printable(group.folders),
             ]
         )
     return f"Combined over seeds\n{aligned(lines)}"
 
 
-def of_crossings(pairs: Sequence[Pair]) -> str:
+def of_crossings(pairs: Sequence[Pair], notes: Notes) -> str:
     lines = [["lattices", "at", "crossing", "Binder U", "between", "curvature", "verdict"]]
     for pair in pairs:
         line, found = [", ".join(pair.lattices), *phrases(pair.fixed)], pair.crossing
         if found is None:
             lines.append([*line, f"none along {SYMBOLS[pair.along]}", "", "", "", ""])
             continue
-        line += [f"{SYMBOLS[pair.along]} = {found.x}", str(found.y)]
-        line.append(f"{found.low:.8g} and {found.high:.8g}")
+        line += [f"{SYMBOLS[pair.along]} = {notes.marked(found.x)}", notes.marked(found.y)]
+        line.append(
+            f"{found.low:.8g} and {found.high:.8g}"
+            + (f" on {pair.coarser}" if pair.coarser else "")
+        )
         line.append("–" if math.isnan(found.curvature) else f"{found.curvature:.1g}")
         noise = pair.reliable and not found.resolved
         lines.append([*line, "within noise" if noise else verdict_word(pair.reliable)])
-    text = f"Binder crossings\n{aligned(lines)}"
-    if any(p.crossing and p.crossing.curvature > p.crossing.x.error for p in pairs):
-        text += "\nThe curvature moves a crossing by more than its error. Measure at closer points."
-    return text
+    advice = [
+        f"Interpolating makes most of the error of {SYMBOLS[pair.along]} = {found.x}. Measure "
+        f"{pair.coarser or ' and '.join(pair.lattices)} at closer points."
+        for pair in pairs
+        if (found := pair.crossing) and found.curvature**2 > found.x.error**2 / 2
+    ]
+    return "\n".join(["Binder crossings", aligned(lines), *advice])

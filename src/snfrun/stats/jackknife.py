@@ -4,20 +4,19 @@ A *jackknife array* has the full-sample value at index 0 of its first axis, and 
 with each bin left out. Any function of such arrays is again one.
 """
 
-import sys
 import uuid
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
-from snfrun.notation import with_error
-from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Term, apply
+from snfrun.stats.formatting import formatted
+from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Source, Term, apply
 
 MAX_BINS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
 
@@ -62,8 +61,7 @@ class Estimate(_Traced):
     def of(cls, jackknife: Floats) -> "Estimate":
         """From any function of jackknife arrays. For raw samples, use `from_samples`."""
         jackknife = np.asanyarray(jackknife)
-        caller = sys._getframe(1).f_globals.get("__name__", "")
-        if not caller.startswith("snfrun.") and _looks_raw(jackknife):
+        if _looks_raw(jackknife):
             warnings.warn(
                 "Estimate.of takes a jackknife array, and this looks like raw samples: its first "
                 "entry is far from the mean of the others. For raw samples use "
@@ -81,7 +79,9 @@ class Estimate(_Traced):
         2.5(6)
         """
         array = as_samples(samples, "samples")
-        return cls.of(mean(array, bin_edges(len(array))))
+        jackknife = mean(array, bin_edges(len(array)))
+        estimate = cls(jackknife[0], _error(jackknife), jackknife)
+        return traced(estimate, Origin(source=unknown_source(len(array), len(array))))
 
     __add__, __radd__ = _operator(np.add), _operator(np.add, reflected=True)
     __sub__, __rsub__ = _operator(np.subtract), _operator(np.subtract, reflected=True)
@@ -112,17 +112,10 @@ class Estimate(_Traced):
         return from_budget(budget_of(self).at(index))
 
     def __repr__(self) -> str:
-        values, errors = np.broadcast_arrays(self.value, self.error)
-        if values.ndim == 0:
-            return with_error(float(values), float(errors))
-        return np.array2string(
-            np.arange(values.size).reshape(values.shape),
-            separator=", ",
-            formatter={"int": lambda i: with_error(values.flat[i], errors.flat[i])},
-        )
+        return formatted(self.value, self.error, "")
 
     def __format__(self, spec: str) -> str:
-        return format(repr(self), spec)
+        return formatted(self.value, self.error, spec)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_budget": budget_of(self)}
@@ -132,15 +125,33 @@ class Estimate(_Traced):
             object.__setattr__(self, name, value)
 
 
+def estimate_of(jackknife: Floats) -> Estimate:
+    """As `Estimate.of`, for an array that is known to be a jackknife array."""
+    return Estimate(jackknife[0], _error(jackknife), jackknife)
+
+
 def floor_of(name: str, log_z_floor: float, volume: int) -> float:
     """The least error that the estimate of this name can have."""
     floors = dict.fromkeys(("log_z", "log_z_reverse", "log_z_bar", "log_z_second"), log_z_floor)
     return (floors | {"free_energy": log_z_floor / volume}).get(name.removeprefix("delta_"), 0.0)
 
 
-def traced(estimate: Estimate, samples: str, count: int, floor: float = 0.0) -> Estimate:
-    """Tell a new estimate the name and number of its samples, and the least error it can have."""
-    object.__setattr__(estimate, "_origin", (samples, count, floor))
+class Origin(NamedTuple):
+    """What is known of the samples behind an estimate."""
+
+    samples: str = UNKNOWN
+    count_of_samples: int = 0  # 0 if its bins may not follow the trajectories of a run
+    floor: float = 0.0  # the least error that it can have
+    source: Source | None = None
+
+
+def unknown_source(size: int, effective: float) -> Source:
+    return Source(uuid.uuid4().hex, UNKNOWN, size, effective)
+
+
+def traced(estimate: Estimate, origin: Origin) -> Estimate:
+    """Tell a new estimate where it comes from."""
+    object.__setattr__(estimate, "_origin", origin)
     return estimate
 
 
@@ -149,17 +160,29 @@ def _in_words(doubts: Mapping[str, Floats]) -> str | None:
 
 
 def doubted(estimate: Estimate, doubts: Mapping[str, Any]) -> Estimate:
-    """A copy of a new estimate with these doubts. Each says which elements it touches."""
-    touched = {doubt: np.asarray(where, bool) for doubt, where in doubts.items()}
+    """A copy with these doubts added. Each says which elements it touches."""
+    touched = dict(doubts_of(estimate))
+    for doubt, where in doubts.items():
+        touched[doubt] = np.asarray(where, bool) | touched.get(doubt, False)
     copy = replace(estimate, doubt=_in_words(touched))
     object.__setattr__(copy, "_doubts", touched)
-    return copy
+    if hasattr(estimate, "_budget"):
+        object.__setattr__(copy, "_budget", replace(estimate._budget, doubts=touched))
+    return traced(copy, getattr(estimate, "_origin", Origin()))
 
 
 def doubts_of(estimate: Estimate) -> dict[str, Floats]:
     if hasattr(estimate, "_budget"):
         return estimate._budget.doubts
     return getattr(estimate, "_doubts", {estimate.doubt: np.True_} if estimate.doubt else {})
+
+
+def is_doubted(estimate: Estimate) -> NDArray[np.bool_]:
+    """For each element."""
+    found = np.zeros(np.shape(estimate.value), bool)
+    for where in doubts_of(estimate).values():
+        found |= where
+    return found
 
 
 def budget_of(estimate: Estimate) -> Budget:
@@ -169,7 +192,7 @@ def budget_of(estimate: Estimate) -> Budget:
 
 
 def _first_budget(estimate: Estimate) -> Budget:
-    samples, count, floor = getattr(estimate, "_origin", (UNKNOWN, 0, 0.0))
+    samples, count, floor, source = getattr(estimate, "_origin", Origin())
     value, error = np.asarray(estimate.value, float), np.asarray(estimate.error, float)
     least, shifts, terms = np.minimum(floor, error), {}, []
     if estimate.jackknife is None:
@@ -180,11 +203,13 @@ def _first_budget(estimate: Estimate) -> Budget:
         array = np.asarray(estimate.jackknife, float)
         shift = np.moveaxis(array[1:] - array[0], 0, -1)
         shifts[Binning(samples, count, len(array) - 1)] = shift
+        source = source or unknown_source(len(array) - 1, len(array) - 1)
         least = np.where(error > _error(array) * (1 + 1e-6), error, least)
     if np.any(least > 0):
         name = samples or (f"any {len(array) - 1}" if shifts else uuid.uuid4().hex)
         terms.append(Term(name, True, value, least))
-    return Budget(value, shifts, tuple(terms), doubts_of(estimate))
+    sources = frozenset([source] if source else [])
+    return Budget(value, shifts, tuple(terms), doubts_of(estimate), sources)
 
 
 def from_budget(budget: Budget) -> Estimate:

@@ -33,7 +33,8 @@ SLOPES: dict[Any, tuple[Callable[..., Any], ...]] = {
 
 
 def name_of_samples(series: Floats) -> str:
-    """A name from the order of the first few numbers, which rounding leaves as it is."""
+    """For a file that does not name its samples: the order of the first few numbers, which
+    rounding leaves as it is."""
     head = series[:HEAD]
     if len(set(head.tolist())) < 0.75 * HEAD:
         return UNKNOWN
@@ -44,6 +45,15 @@ class Binning(NamedTuple):
     samples: str
     count_of_samples: int
     bins: int
+
+
+class Source(NamedTuple):
+    """A set of samples, as a mean of several estimates weighs it."""
+
+    samples: str
+    flow: str  # equal for one quantity from the repeats of one flow
+    size: int
+    effective: float  # size × ESS
 
 
 class Term(NamedTuple):
@@ -61,6 +71,10 @@ class Budget:
     shifts: dict[Binning, Floats]  # (…, bin): the value with a bin left out, less the value
     terms: tuple[Term, ...] = ()
     doubts: dict[str, Floats] = field(default_factory=dict)  # for each, the elements it touches
+    sources: frozenset[Source] = frozenset()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"doubts": {}} | state)  # an earlier release pickled none
 
     @property
     def samples(self) -> set[str]:
@@ -75,13 +89,18 @@ class Budget:
         return np.concatenate([self.value[None], self.value + np.moveaxis(shift, -1, 0)])
 
     def _by_samples(self) -> dict[str, dict[Binning, Floats]]:
-        """Unknown samples are paired with all that have as many bins. That is right whether or
-        not they are the same: independent bins only add a little noise to the error."""
-        unknown = {binning.bins for binning in self.shifts if binning.samples == UNKNOWN}
+        """Unknown samples are paired with all others: trajectory by trajectory if their number
+        is known, or else with all that have as many bins. That is right whether or not they are
+        the same: independent bins only add a little noise to the error."""
+        unknown = [binning for binning in self.shifts if binning.samples == UNKNOWN]
+        by_bins = {binning.bins for binning in unknown if not binning.count_of_samples}
+        by_trajectory = any(binning.count_of_samples for binning in unknown)
         groups: dict[str, dict[Binning, Floats]] = {}
         for binning, shift in self.shifts.items():
-            if binning.bins in unknown:
+            if binning.bins in by_bins:
                 binning = Binning(f"any {binning.bins}", 0, binning.bins)
+            elif by_trajectory:
+                binning = binning._replace(samples=UNKNOWN)
             group = groups.setdefault(binning.samples, {})
             group[binning] = group.get(binning, 0) + shift
         return groups
@@ -105,25 +124,40 @@ class Budget:
         shifts = {key: shift.reshape(-1, key.bins)[places] for key, shift in self.shifts.items()}
         terms = (t._replace(origin=pick(t.origin), shift=pick(t.shift)) for t in self.terms)
         doubts = {doubt: pick(where) for doubt, where in self.doubts.items()}
-        return Budget(pick(self.value), shifts, tuple(terms), doubts)
+        return Budget(pick(self.value), shifts, tuple(terms), doubts, self.sources)
 
 
 def _variance(group: dict[Binning, Floats]) -> Floats:
     """Of one set of samples. Bins of several widths are first gathered into the widest."""
-    alone = sum((key.bins - 1) * shift.var(-1) for key, shift in group.items())
+    alone = {key: (key.bins - 1) * shift.var(-1) for key, shift in group.items()}
     if len(group) == 1:
-        return np.asarray(alone)
+        return np.asarray(sum(alone.values()))
     width = max(key.count_of_samples / key.bins for key in group)
-    counts = [key.count_of_samples for key in group]
-    if min(counts) < MIN_COMMON_BINS * width:  # so small a share is as good as independent
-        return np.asarray(alone)
+    counts = {key.count_of_samples for key in group}
+    # So small a share is as good as independent.
+    few = {k: shift for k, shift in group.items() if k.count_of_samples < MIN_COMMON_BINS * width}
+    if len(few) == len(group):
+        return np.asarray(sum(alone.values()))
+    if few:
+        return _variance(few) + _variance({k: shift for k, shift in group.items() if k not in few})
     gathered, cells = 0.0, np.arange(int(max(counts) / width) + 1)
     for key, shift in group.items():
         cell = (np.arange(key.bins) + 0.5) * key.count_of_samples / key.bins // width
         scale = (key.bins - 1) / key.bins * np.sqrt((cell[-1] + 1) / cell[-1])
-        centred = shift - shift.mean(-1, keepdims=True)
-        gathered = gathered + scale * centred @ (cell[:, None] == cells)
+        part = scale * (shift - shift.mean(-1, keepdims=True)) @ (cell[:, None] == cells)
+        if len(counts) > 1:  # the wide bins give the correlation, and its own bins the variance
+            coarse = np.square(part).sum(-1)
+            part = part * np.sqrt(alone[key] / np.where(coarse > 0, coarse, 1))[..., None]
+        gathered = gathered + part
     return np.square(gathered).sum(-1)
+
+
+def scatter_of_variance(shifts: Floats) -> Floats:
+    """The relative error of the variance that the bins along the last axis give, from 0 to 1."""
+    with np.errstate(all="ignore"):
+        squares = np.square(shifts - shifts.mean(-1, keepdims=True))
+        shares = squares / squares.sum(-1, keepdims=True)
+        return np.sqrt(np.fmax(np.square(shares).sum(-1) - 1 / shifts.shape[-1], 0))
 
 
 def _square(terms: Iterable[Term]) -> Floats:
@@ -157,4 +191,5 @@ def apply(function: Any, arguments: Sequence[Budget]) -> Budget:
     for argument in arguments:
         for doubt, where in argument.doubts.items():
             doubts[doubt] = doubts.get(doubt, False) | where
-    return Budget(value, shifts, tuple(terms.values()), doubts)
+    sources = frozenset().union(*(argument.sources for argument in arguments))
+    return Budget(value, shifts, tuple(terms.values()), doubts, sources)

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -15,9 +15,11 @@ import yaml
 from snfrun.arrays import Floats
 from snfrun.errors import InputError
 from snfrun.settings import volume_of
-from snfrun.stats.jackknife import Estimate, doubted, doubts_of, floor_of, traced
-from snfrun.stats.propagation import HEAD, UNKNOWN, name_of_samples
+from snfrun.stats.jackknife import Estimate, Origin, doubted, doubts_of, floor_of, traced
+from snfrun.stats.propagation import HEAD, UNKNOWN, Source, name_of_samples, scatter_of_variance
+from snfrun.storage.estimates import doubts_along_scan, doubts_from_verdict, named
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, LOG, RESULTS, check_version, replacing
+from snfrun.storage.identity import flow_name
 from snfrun.summary import summary
 from snfrun.upgrade import with_later_keys
 
@@ -26,7 +28,8 @@ HISTORY = ("loss", "loss_variance", "ess", "lr")
 
 @dataclass(frozen=True)
 class Results:
-    """A result file. Samples and other long arrays are read only when asked for.
+    """A result file. Samples and other long arrays are read only when asked for, which is
+    refused once another result has replaced the file.
 
     `print(results)` shows the table that the run printed.
 
@@ -43,7 +46,7 @@ class Results:
     attributes: dict[str, Any] = field(repr=False)
     estimates: dict[str, Estimate] = field(repr=False)
     diagnostics: dict[str, Any]
-    _samples: str = field(default=UNKNOWN, repr=False)
+    _samples: str = field(default=UNKNOWN, repr=False)  # as guessed from the first numbers
 
     def __str__(self) -> str:
         return summary(self)
@@ -66,12 +69,12 @@ class Results:
         return read_scan(self)
 
     def __contains__(self, name: str) -> bool:
-        with _opened(self.path) as file:
+        with _reopened(self) as file:
             return name in file
 
     def read(self, name: str) -> Any:
         """A dataset, such as "training/loss", or a group, such as "scan", as a dict."""
-        with _opened(self.path) as file:
+        with _reopened(self) as file:
             if name in file:
                 return _read(file[name])
         raise KeyError(f"{self.path} has no {name!r}")
@@ -108,6 +111,19 @@ def _opened(path: Path) -> Iterator[Any]:
         raise InputError(f"{path} is truncated, damaged or not a result file: {error}") from None
 
 
+@contextlib.contextmanager
+def _reopened(results: Results) -> Iterator[Any]:
+    """The very file that the results were read from."""
+    with _opened(results.path) as file:
+        if file.attrs["finished"] != results.attributes["finished"]:
+            raise InputError(
+                f"{results.path} has been replaced by another result since it was loaded, and the "
+                "old arrays are gone. Load the new one with snfrun.load_results. To keep both, "
+                "copy the folder before you resume."
+            )
+        yield file
+
+
 def _numbers(group: Any, path: str) -> Any:
     """As `group[path][()]` for floats, without the overhead that a report would pay very often."""
     dataset = h5py.h5d.open(group.id, path.encode())
@@ -116,16 +132,27 @@ def _numbers(group: Any, path: str) -> Any:
     return array[()]
 
 
-def _estimate(group: Any, name: str, with_jackknife: bool) -> Estimate:
+def _estimate(group: Any, name: str, with_jackknife: bool, doubts: Mapping[str, Any]) -> Estimate:
+    """The `doubts` are for an estimate that has none stored."""
     optional = ["error_of_error"] if name.endswith("free_energy") else []
     if with_jackknife:
         optional.append("jackknife")
     parts = [part for part in optional if group.id.links.exists(f"{name}/{part}".encode())]
     found = {part: _numbers(group, f"{name}/{part}") for part in ("value", "error", *parts)}
-    if not group.id.links.exists(f"{name}/doubt".encode()):
-        return Estimate(**found)
-    texts = np.asarray(group[f"{name}/doubt"].asstr()[()])
-    return doubted(Estimate(**found), {str(t): texts == t for t in dict.fromkeys(texts.flat) if t})
+    if group.id.links.exists(f"{name}/doubt".encode()):
+        texts = np.asarray(group[f"{name}/doubt"].asstr()[()])
+        doubts = {str(text): texts == text for text in dict.fromkeys(texts.flat) if text}
+    return doubted(Estimate(**found), doubts) if doubts else Estimate(**found)
+
+
+def _in_brief(group: Any, name: str, doubts: Mapping[str, Any]) -> Estimate:
+    """In place of its bins, a scalar gets the error of its error, which a mean needs."""
+    estimate, bins = _estimate(group, name, False, doubts), f"{name}/jackknife"
+    lacks_it = estimate.error_of_error is None and np.ndim(estimate.value) == 0
+    if not (lacks_it and group.id.links.exists(bins.encode())):
+        return estimate
+    scatter = scatter_of_variance(_numbers(group, bins)[1:])
+    return replace(estimate, error_of_error=float(estimate.error * scatter / 2))
 
 
 def _name_samples(file: Any) -> str:
@@ -135,15 +162,21 @@ def _name_samples(file: Any) -> str:
     )
 
 
-def samples_of(results: Results) -> str:
-    """A name that two runs share only if they begin with the same trajectories."""
-    return results._samples
+def samples_of(results: Results, *, guess: bool = False) -> str:
+    """A name that two runs share only if they begin with the same trajectories.
+
+    The files of early releases record none. To compare a run with those, `guess` its name too.
+    """
+    return results._samples if guess else str(results.attributes.get("samples", results._samples))
 
 
-def _trace(results: Results, name: str, estimate: Estimate) -> Estimate:
-    volume = volume_of(results.config["lattice"])
-    least = floor_of(name, results.diagnostics.get("log_z_floor", 0.0), volume)
-    return traced(estimate, samples_of(results), results.attributes["n_meas"], least)
+def _trace(results: Results, estimates: Mapping[str, Estimate]) -> None:
+    volume, floor = volume_of(results.config["lattice"]), results.diagnostics.get("log_z_floor", 0)
+    samples, count = samples_of(results), results.attributes["n_meas"]
+    flow, effective = flow_name(results.config), results.diagnostics["n_eff"]
+    for name, estimate in estimates.items():
+        source = Source(samples or str(results.path), f"{name} of {flow}", count, effective)
+        traced(estimate, Origin(samples, count, floor_of(name, floor, volume), source))
 
 
 def read_results(path: Path, only: Iterable[str] | None = None, *, brief: bool = False) -> Results:
@@ -151,26 +184,35 @@ def read_results(path: Path, only: Iterable[str] | None = None, *, brief: bool =
     with _opened(path) as file:
         attributes, stored = _attributes(file), file["estimates"]
         config = yaml.load(attributes.pop("config"), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        diagnostics = _attributes(file["diagnostics"])
+        diagnostics, estimates = _attributes(file["diagnostics"]), named(str(path))
         results = Results(
-            path, with_later_keys(config), attributes, {}, diagnostics, _name_samples(file)
+            path, with_later_keys(config), attributes, estimates, diagnostics, _name_samples(file)
         )
         for name in stored if only is None else (name for name in only if name in stored):
-            estimate = _estimate(stored, name, with_jackknife=only is None and not brief)
-            results.estimates[name] = _trace(results, name, estimate)
+            doubts = doubts_from_verdict(name, diagnostics)
+            if brief:
+                estimates[name] = _in_brief(stored, name, doubts)
+            else:
+                estimates[name] = _estimate(stored, name, only is None, doubts)
+        _trace(results, estimates)
         return results
 
 
 def read_scan(results: Results, jackknives: Container[str] | None = None) -> dict[str, Any]:
     """With `jackknives`, only the estimates named there have their jackknife arrays."""
-    scan = {}
-    with _opened(results.path) as file:
-        for name, node in file.get("scan", {}).items():
+    scan = named(f"the scan of {results.path}")
+    with _reopened(results) as file:
+        stored = file.get("scan", {})
+        verdicts = stored["reliable"][()] if "reliable" in stored else None
+        doubts = doubts_along_scan(verdicts, results.diagnostics)
+        for name, node in stored.items():
             if isinstance(node, h5py.Group):
-                estimate = _estimate(file["scan"], name, jackknives is None or name in jackknives)
-                scan[name] = _trace(results, name, estimate)
+                scan[name] = _estimate(
+                    stored, name, jackknives is None or name in jackknives, doubts
+                )
             else:
                 scan[name] = node[()]
+    _trace(results, {name: e for name, e in scan.items() if isinstance(e, Estimate)})
     return scan
 
 

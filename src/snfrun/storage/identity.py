@@ -1,0 +1,44 @@
+"""Which of a stored config's settings make the flow, and so which runs repeat one another."""
+
+import hashlib
+from collections.abc import Mapping
+from typing import Any
+
+from snfrun.settings import EXECUTION_KEYS, flatten
+
+HOW_MANY = ("measure.n_meas", "measure.target_error", "measure.max_n_meas", "measure.pilot_samples")
+# These add to a measurement, and leave the distribution of its trajectories as it is.
+_EXTRAS = ("scan", "reverse", "thermalisation", "independence_mh", "save_configs", "check_samples")
+BESIDE_THE_FLOW = ("run", "backend", *HOW_MANY, *(f"measure.{key}" for key in _EXTRAS))
+
+
+def plain(value: Any) -> Any:
+    """A list as text, and 0.24000000000000002 as 0.24."""
+    if isinstance(value, float):
+        return float(f"{value:.14g}")
+    return str(value) if isinstance(value, list) else value
+
+
+def acting_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """By dotted key, without those of parts that the run does not have."""
+    config = dict(stored)
+    if not config["n_ab"]:
+        del config["coupling"], config["train"]
+    if not config["n_sb"]:
+        del config["protocol"]
+        if not config["measure"]["stay"] and not config["measure"]["scan_kappa"]:
+            del config["update"]
+    config["lattice"] = dict(config["lattice"])
+    if config["lattice"]["dim"] == 1:
+        del config["lattice"]["ns"]
+    return {key.removesuffix(".name"): plain(value) for key, value in flatten(config).items()}
+
+
+def shapes_the_flow(key: str) -> bool:
+    return key not in ("seed", *EXECUTION_KEYS, *BESIDE_THE_FLOW)
+
+
+def flow_name(config: Mapping[str, Any]) -> str:
+    """Equal for the repeats of a run, also if each trained the flow anew with its own seed."""
+    settings = sorted(pair for pair in acting_settings(config).items() if shapes_the_flow(pair[0]))
+    return hashlib.sha256(repr(settings).encode()).hexdigest()[:16]
