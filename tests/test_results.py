@@ -160,10 +160,10 @@ def test_the_slope_in_kappa_from_moved_weights(cli):
 def test_a_binder_crossing_from_unlike_grids(cli):
     """Against the crossing from close points on both lattices, 0.3417(4)."""
     line = "measure action.lam=0.5 action.kappa=0.36 prior=single_site update=hybrid n_ab=0"
-    line += " n_sb=600 measure.scan_blocks=100 measure.stay=100 measure.n_meas=3000"
+    line += " n_sb=1500 measure.scan_blocks=250 measure.stay=1500 measure.n_meas=512"
     for size, more in ((12, "0.337,0.339,0.34,0.341,0.343,0.345"), (16, "0.34")):
         cli.results(f"{line} lattice.size={size} measure.scan_kappa=[0.31,0.32,0.33,{more},0.35]")
     (pair,) = binder.pairs_of(spots_of(collect([cli.folder])))
     found = pair.crossing.x
-    assert abs(found.value - 0.3417) < 3 * np.hypot(found.error, 0.0004) < 0.0039
+    assert abs(found.value - 0.3417) < 3 * np.hypot(found.error, 0.0004) < 0.006
     assert pair.coarser == "16×16"

@@ -14,7 +14,7 @@ from scipy.special import chdtrc
 
 from snfrun.arrays import Floats
 from snfrun.stats.jackknife import Estimate, budget_of, doubted, estimate_of, from_budget
-from snfrun.stats.propagation import UNKNOWN, Budget, apply, scatter_of_variance
+from snfrun.stats.propagation import UNKNOWN, Budget, linear, scatter_of_variance
 
 MIN_P_VALUE = 1e-3
 SIGMAS = 6  # so far may chance have moved the logarithm of a variance
@@ -128,17 +128,11 @@ def weighted_mean(estimates: Sequence[Estimate]) -> Combination:
     with np.errstate(divide="ignore", invalid="ignore"):
         own = np.where(errors <= ROUNDING * np.abs(values), 0.0, errors / unit) ** 2
         for_weights, for_chi2 = _expected_variances(estimates, own)
-        shares = [
-            apply(np.multiply, [budget_of(estimate), Budget(np.asarray(weight), {})])
-            for estimate, weight in zip(estimates, _weights(for_weights), strict=True)
-        ]
-        while len(shares) > 1:  # in pairs, so that the time is not quadratic
-            pairs = [apply(np.add, shares[i : i + 2]) for i in range(0, len(shares) - 1, 2)]
-            shares = pairs + shares[2 * len(pairs) :]
+        mean = linear([budget_of(e) for e in estimates], list(_weights(for_weights)))
         gaps = values - (_weights(for_chi2) * values).sum(0)
         pulls = gaps / np.maximum(unit * np.sqrt(for_chi2), ROUNDING * np.abs(values))
     chi2 = np.square(np.where(gaps == 0, 0.0, pulls)).sum(0)
-    return Combination(from_budget(shares[0]), chi2, len(estimates) - 1)
+    return Combination(from_budget(mean), chi2, len(estimates) - 1)
 
 
 def is_repeat(one: Estimate, other: Estimate) -> bool:

@@ -8,7 +8,8 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from snfrun.stats.jackknife import Estimate
+from snfrun.stats.jackknife import Estimate, budget_of, from_budget
+from snfrun.stats.propagation import linear
 
 SIGMAS = 2.0  # by which a difference must stand out from its noise
 
@@ -48,16 +49,17 @@ class Curve(NamedTuple):
             for i in points
         }
 
-    def _through(self, x: float, points: Sequence[int]) -> Estimate:
-        first, *others = (share * self.y[i] for i, share in self._shares(x, points).items())
-        return sum(others, first)
+    def _sum(self, shares: dict[int, float]) -> Estimate:
+        return from_budget(linear([budget_of(self.y[i]) for i in shares], list(shares.values())))
 
     def value(self, x: float) -> float:
         return sum(share * self.y[i].value for i, share in self._shares(x, self._points(x)).items())
 
     def at(self, x: float) -> Estimate:
         """With the statistical error alone."""
-        return self.y[self.x.index(x)] if x in self.x else self._through(x, self._points(x))
+        return (
+            self.y[self.x.index(x)] if x in self.x else self._sum(self._shares(x, self._points(x)))
+        )
 
     def bend(self, x: float) -> float:
         """The error of interpolating: how far curves through one point more or fewer lie from
@@ -68,9 +70,12 @@ class Curve(NamedTuple):
         if x in self.x:
             return 0.0
         choices = {tuple(self._points(x, *more)) for more in ((0, 1), (1, 0), (2, 1), (1, 2))}
-        here = self.at(x)
-        gaps = (self._through(x, other) - here for other in choices)
-        return math.sqrt(max(0, *(gap.value**2 - (SIGMAS * gap.error) ** 2 for gap in gaps)))
+        here, squares = self._shares(x, points), [0.0]
+        for choice in choices - {tuple(points)}:
+            there = self._shares(x, choice)
+            gap = self._sum({i: there.get(i, 0) - here.get(i, 0) for i in here | there})
+            squares.append(gap.value**2 - (SIGMAS * gap.error) ** 2)
+        return math.sqrt(max(squares))
 
     def within(self, x: float) -> Estimate:
         """With the error of interpolating too."""

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,10 +42,10 @@ def formatted(value: ArrayLike, error: ArrayLike, specification: str) -> str:
         )
     values, errors = np.broadcast_arrays(value, error)
 
-    def number(i: int) -> str:
+    def number(i: Any) -> str:
         pair = float(values.flat[i]), float(errors.flat[i])
         return _number(*pair, asked["sign"], asked["digits"], asked["kind"])
 
     places = np.arange(values.size).reshape(values.shape)
-    text = np.array2string(places, separator=", ", formatter={"int": number})
+    text = np.array2string(places, separator=", ", formatter={"int_kind": number})
     return format(text, (asked["align"] or "") + asked["width"])

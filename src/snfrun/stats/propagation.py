@@ -193,3 +193,19 @@ def apply(function: Any, arguments: Sequence[Budget]) -> Budget:
             doubts[doubt] = doubts.get(doubt, False) | where
     sources = frozenset().union(*(argument.sources for argument in arguments))
     return Budget(value, shifts, tuple(terms.values()), doubts, sources)
+
+
+def linear(budgets: Sequence[Budget], factors: Sequence[Any]) -> Budget:
+    """The budget of Σ factor × value, for values of one shape."""
+    shifts: dict[Binning, Floats] = {}
+    terms: list[Term] = []
+    doubts: dict[str, Floats] = {}
+    for budget, factor in zip(budgets, map(np.asarray, factors), strict=True):
+        for key, shift in budget.shifts.items():
+            shifts[key] = shifts.get(key, 0.0) + factor[..., None] * shift
+        terms += (term._replace(shift=factor * term.shift) for term in budget.terms)
+        for doubt, where in budget.doubts.items():
+            doubts[doubt] = doubts.get(doubt, False) | where
+    value = sum(factor * budget.value for budget, factor in zip(budgets, factors, strict=True))
+    sources = frozenset().union(*(budget.sources for budget in budgets))
+    return Budget(np.asarray(value), shifts, tuple(terms), doubts, sources)
