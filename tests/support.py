@@ -102,6 +102,10 @@ class Shell:
         self.ok(line, *more, f"hydra.run.dir={folder}", **options)
         return snfrun.load_results(folder)
 
+    def python(self, program):
+        """Run a user's program, in a process of its own."""
+        self.ok("--version", prepare=functools.partial(exec, program, {"__name__": "__main__"}))
+
     def load(self, name):
         return snfrun.load_results(self.folder / name)
 

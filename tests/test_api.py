@@ -19,6 +19,7 @@ from support import ROOT, TINY, assert_agrees, assert_same_numbers, steps_done, 
 import snfrun
 from snfrun import registry
 from snfrun.compute.analysis import Analysis
+from snfrun.compute.verdict import Finding
 from snfrun.runs import attempt
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in .* is unreliable")
@@ -145,10 +146,11 @@ def test_a_doubtful_result_comes_with_a_warning():
 
 
 def test_so_does_one_whose_scan_is_doubtful_at_an_earlier_kappa(monkeypatch):
-    def doubtful_first(analysis, original=Analysis._scan_verdicts):
-        return original(analysis) | {"reliable": np.array([False, True])}
+    def doubtful_first(analysis, original=Analysis._add_points):
+        original(analysis)
+        analysis.findings.append(Finding("Poor.", points=np.array([True, False])))
 
-    monkeypatch.setattr(Analysis, "_scan_verdicts", doubtful_first)
+    monkeypatch.setattr(Analysis, "_add_points", doubtful_first)
     with pytest.warns(UserWarning, match="at some κ"):
         snfrun.run("measure", *EVOLVE, "action.kappa=0.1", "measure.scan_kappa=[0.05]")
 

@@ -9,7 +9,7 @@ from scipy.special import logsumexp
 from support import assert_agrees
 
 from snfrun import Estimate
-from snfrun.compute import verdict
+from snfrun.compute import checks
 from snfrun.notation import with_error
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.pareto import pareto_k
@@ -56,9 +56,9 @@ def test_pareto_k_finds_the_shape(rng, k):
 def test_one_weight_that_makes_most_of_the_variance_is_doubted(rng, share, doubted):
     work = rng.normal(0, 1, 200_000)
     work[0] = -0.5 * (logsumexp(-2 * work[1:]) + np.log(share / (1 - share)))
-    evidence, doubts = verdict.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))
+    evidence, doubts = checks.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))
     assert evidence["pareto_k"] < 0.5 and evidence["n_eff"] > 1000  # these two see nothing
-    assert ["One trajectory" in doubt for doubt in doubts] == [True] * doubted
+    assert ["One trajectory" in f.doubt for f in doubts] == [True] * doubted
 
 
 def test_bennett_is_unbiased_and_knows_its_error(rng):
@@ -105,7 +105,8 @@ def test_notation(value, error, text):
 
 
 def _doubts(work):
-    return verdict.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))[1]
+    findings = checks.of_weights(work, Tally.of(jackknife.bin_edges(len(work)), work))[1]
+    return [finding.doubt for finding in findings]
 
 
 @pytest.mark.parametrize(("k", "doubted"), [(0.5, False), (0.7, True)])
@@ -126,10 +127,10 @@ def test_each_other_check_turns_at_its_documented_limit(rng, past, doubted):
     one, noise = Estimate(0.0, 0.6), rng.normal(size=10_000)
     change = (noise - noise.mean()) / noise.std() + past * 4 / 100
     drift = Tally.of(jackknife.bin_edges(10_000), 0 * noise, change[None])
-    assert bool(verdict.of_thermalisation(drift, "key")[1]) == doubted
-    assert bool(verdict.of_agreement(one, Estimate(past * 4, 0.8))[1]) == doubted
-    assert bool(verdict.of_chain(past * 10, 4000)) == doubted
-    assert bool(verdict.of_overlap(10 / past)) == doubted
+    assert bool(checks.of_thermalisation(drift, "key")[1]) == doubted
+    assert bool(checks.of_agreement(checks.sigmas_apart(one, Estimate(past * 4, 0.8)))) == doubted
+    assert bool(checks.of_chain(past * 10, 4000)) == doubted
+    assert bool(checks.of_overlap(10 / past)) == doubted
 
 
 def test_the_points_of_a_scan_are_tallied_as_if_one_by_one(rng):

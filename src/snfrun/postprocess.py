@@ -4,11 +4,12 @@ import os
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snfrun.compute import verdict
+from snfrun.compute import checks
 from snfrun.errors import InputError
 from snfrun.stats.combination import is_repeat, weighted_mean
 from snfrun.stats.jackknife import (
@@ -82,8 +83,8 @@ def combine(estimates: Iterable[Estimate]) -> Estimate:
 def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
     """The average at the target, Σ O e^{log_weight} / Σ e^{log_weight}, of an observable O.
 
-    `values` has the shape (N, …) and `log_weight` the shape (N,). If the weights are too uneven for
-    the error to be trusted, or come from a doubted flow, it warns and sets the estimate's `doubt`.
+    `values` has the shape (N, …) and `log_weight` the shape (N,). If the error cannot be trusted,
+    or the weights come from a doubted flow, it warns and sets the estimate's `doubt`.
 
     >>> saved = snfrun.load_results("outputs/one").read("configs")
     >>> phi2 = snfrun.reweight((saved["phi"] ** 2).mean((1, 2)), saved["log_weight"])
@@ -100,14 +101,17 @@ def reweight(values: ArrayLike, log_weight: ArrayLike) -> Estimate:
         raise InputError("log_weight holds NaN or +inf, or no weight above zero.")
     work = np.where(np.isinf(work), work.min() + 1e4, work)  # a weight of zero
     tally = Tally.of(bin_edges(len(work)), work, array.reshape(len(work), -1).T)
-    if len(work) < HEAD:
-        doubts = [f"{len(work)} samples are too few to trust the error."]
-    else:
-        doubts = verdict.of_weights(work, tally)[1]
+    averages = tally.averages().reshape(-1, *array.shape[1:])
+    doubts: dict[str, Any] = {}
     if of_the_flow := getattr(log_weight, "doubt", None):
-        doubts = [of_the_flow, *doubts]
-    estimate = estimate_of(tally.averages().reshape(-1, *array.shape[1:]))
-    estimate = doubted(estimate, dict.fromkeys(doubts, True))
+        doubts[of_the_flow] = True
+    if len(work) < HEAD:
+        doubts[f"{len(work)} samples are too few to trust the error."] = True
+    else:
+        doubts |= {finding.doubt: True for finding in checks.of_weights(work, tally)[1]}
+    if not doubts:
+        doubts = checks.of_own_tail([averages], len(work), tally.log_ratio())
+    estimate = doubted(estimate_of(averages), doubts)
     if estimate.doubt:
         warnings.warn(f"The estimate is unreliable. {estimate.doubt}", stacklevel=2)
     source = unknown_source(len(work), len(work) * effective_sample_size(work))

@@ -25,7 +25,8 @@ def own_observables(results: "Results") -> list[str]:
 def _own_doubts(results: "Results") -> dict[str, list[str]]:
     """Those that the verdict does not give, each with the labels of the estimates it touches."""
     grave, found = results.diagnostics["advice"].splitlines(), dict[str, list[str]]()
-    for prefix, estimates in (("", results.estimates), ("scan/", results.scan)):
+    scan = results.scan if results.config["measure"]["scan_kappa"] else {}
+    for prefix, estimates in (("", results.estimates), ("scan/", scan)):
         for name, estimate in estimates.items():
             for doubt in doubts_of(estimate) if isinstance(estimate, Estimate) else ():
                 if not any(line in doubt for line in grave):

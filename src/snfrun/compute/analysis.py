@@ -15,7 +15,7 @@ from snfrun.physics import observables
 from snfrun.physics.action import Action
 from snfrun.physics.observables import own_names
 from snfrun.stats import bennett, chain, jackknife
-from snfrun.stats.jackknife import Estimate
+from snfrun.stats.jackknife import Estimate, estimate_of
 from snfrun.stats.weights import Tally
 
 
@@ -82,7 +82,7 @@ class Analysis:
     def content(self) -> dict[str, Any]:
         """It nests as the file does."""
         verdict = self.verdict
-        content = self.datasets | {"estimates": verdict.on(self.estimates)}
+        content: dict[str, Any] = self.datasets | {"estimates": verdict.on(self.estimates)}
         if self.scan:
             content["scan"] = content["scan"] | verdict.on(self.scan, scan=True)
         if self.settings.scan_kappa:
@@ -100,7 +100,7 @@ class Analysis:
 
     def _log_z(self, log_ratio: Floats) -> Estimate:
         """No error is below what rounding, or an unseen tail, may hide."""
-        estimate = Estimate.of(self.log_z0 + log_ratio)
+        estimate = estimate_of(self.log_z0 + log_ratio)
         hidden = checks.least_log_z_error(log_ratio, len(self.work), self.spread)
         return replace(estimate, error=np.maximum(estimate.error, np.maximum(hidden, self.floor)))
 
@@ -122,7 +122,7 @@ class Analysis:
             made_of = [] if name in own_names(columns) else observables.averages_in(name, lattice)
             parts = [means[..., columns.index(average)] for average in made_of]
             self._judge_tail(prefix + name, [array, *parts], log_ratio)
-            estimate = Estimate.of(array)
+            estimate = estimate_of(array)
             found[prefix + name] = _near_zero(estimate) if name in observables.ROOTS else estimate
         return found
 
@@ -134,7 +134,7 @@ class Analysis:
         return {
             f"{self.prefix}log_z": log_z,
             f"{self.prefix}free_energy": f,
-            "ess": Estimate.of(tally.ess()),
+            "ess": estimate_of(tally.ess()),
             **self._observables(tally.averages()[..., : len(self.forward.columns)], log_ratio),
         }
 
@@ -152,11 +152,12 @@ class Analysis:
             "correlator": correlator,
             "effective_mass": observables.effective_mass(correlator),
         }
-        self.estimates = self._at_stage(tally) | {n: Estimate.of(a) for n, a in others.items()}
+        self.estimates = self._at_stage(tally) | {n: estimate_of(a) for n, a in others.items()}
         self._judge_tail("correlator", [correlator], tally.log_ratio())
         of_correlator = [f.doubt for f in self.findings if f.names == ["correlator"]]
         self.findings += [Finding(doubt, ["effective_mass"]) for doubt in of_correlator]
         f = self.estimates[name := f"{self.prefix}free_energy"]
+        assert f.jackknife is not None
         self.estimates[name] = replace(f, error_of_error=jackknife.error_of_error(f.jackknife))
 
     def _add_stages(self, actions: list[Action]) -> None:
@@ -209,7 +210,7 @@ class Analysis:
         # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
         evidence, heavy = checks.of_weights(work, tally)
         if heavy:
-            doubt = "The reverse weights are too uneven: use BAR, unless that is doubted too."
+            doubt = "The reverse weights are too uneven, so use BAR."
             self.findings.append(Finding(doubt, [f"{name}_reverse"]))
         sigmas = max(checks.sigmas_apart(self.estimates[name], other) for other in found.values())
         overlap = bennett.overlap(self.work, both_ways[0])
@@ -228,6 +229,6 @@ class Analysis:
         rng = np.random.default_rng(self.streams.key("independence_mh"))
         primaries = self.forward.kept["primaries"]
         acceptance, tau, means = chain.analyse(self.work, primaries, rng, observables.JUDGED)
-        self.estimates |= {"mh_acceptance": Estimate.of(acceptance), "mh_tau_int": Estimate.of(tau)}
+        self.estimates |= {"mh_acceptance": estimate_of(acceptance), "mh_tau_int": estimate_of(tau)}
         self.estimates |= self._observables(means, None, "mh_")
         self.findings += checks.of_chain(tau[0], len(self.work))

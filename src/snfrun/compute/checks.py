@@ -9,7 +9,7 @@ import numpy as np
 from snfrun.arrays import Floats
 from snfrun.compute.verdict import Finding
 from snfrun.stats import tails
-from snfrun.stats.jackknife import Estimate
+from snfrun.stats.jackknife import Estimate, estimate_of
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
 
@@ -23,7 +23,7 @@ MIN_OVERLAP = 10
 MIN_CHAIN_IN_TAU = 400
 MAX_SIGMAS = 4.0
 UNSEEN_TRAJECTORIES = 3.0  # a share of 4 × 3/N is missed by N samples once in 10⁵ runs
-TAIL_MARGIN = 4.0
+TAIL_MARGIN, SHOWS_A_TAIL = 4.0, 200
 
 LONGER_FLOW = (
     "Raise n_sb (and n_ab with it). Near the transition or beyond, it takes hundreds of sweeps or "
@@ -34,7 +34,7 @@ UNEVEN_AT_A_POINT = (
 )
 FEW_CARRIERS = (
     "A few samples make most of its error, so the value may be off by far more than that. "
-    "Raise measure.n_meas."
+    "Take more samples, or a longer flow."
 )
 NEVER_VARIED = (
     "Every sample gave the same value, so its error of 0 says nothing of values that are rare."
@@ -42,7 +42,7 @@ NEVER_VARIED = (
 
 
 def of_weights(work: Floats, tally: Tally) -> tuple[dict[str, Any], list[Finding]]:
-    ess = Estimate.of(tally.ess())
+    ess = estimate_of(tally.ess())
     k, effective, doubts = pareto_k(work), ess.value * len(work), []
     has_large_weight = -work.min() - tally.log_ratio()[0] > math.log(LARGE_WEIGHT)
     if k > MAX_PARETO_K and has_large_weight:
@@ -73,6 +73,8 @@ def least_log_z_error(log_ratio: Floats, samples: int, spread: float = 0.0) -> F
 
     `log_ratio` is a jackknife array, and `spread` the weights' relative spread in a larger sample.
     """
+    if samples < SHOWS_A_TAIL:
+        return np.zeros(log_ratio.shape[1:])
     hidden = np.maximum(TAIL_MARGIN * tails.largest_shift(log_ratio), spread / samples**0.5)
     return np.minimum(hidden, UNSEEN_TRAJECTORIES / samples)
 
@@ -83,7 +85,9 @@ def has_few_carriers(jackknife: Floats, samples: int, log_ratio: Floats | None =
     least: Any = min(1.5 * samples**0.5, len(jackknife) / 10)
     if log_ratio is not None:
         aligned = log_ratio.reshape(log_ratio.shape + (1,) * (jackknife.ndim - log_ratio.ndim))
-        least = least * np.minimum(1 + 5 * tails.correlation(jackknife, aligned) ** 2, 4)
+        unevenness = np.minimum(4 * samples * estimate_of(aligned).error ** 2, 1)  # 1 at ESS ≤ 0.8
+        together = unevenness * tails.correlation(jackknife, aligned)
+        least = least * np.minimum(1 + 5 * together**2, 4)
     return tails.carriers(jackknife) < np.minimum(least, ENOUGH_CARRIERS)
 
 
@@ -107,7 +111,7 @@ def of_own_tail(
 
 def of_thermalisation(drift: Tally, key: str) -> tuple[float, list[Finding]]:
     """In equilibrium no observable changes over the second half of the chains."""
-    change = Estimate.of(drift.averages())
+    change = estimate_of(drift.averages())
     sigmas = float(np.max(np.abs(change.value) / np.maximum(change.error, 1e-300)))
     if sigmas <= MAX_SIGMAS:
         return sigmas, []

@@ -19,7 +19,7 @@ from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.sampling import Samples, Summary, sample
 from snfrun.physics.observables import JUDGED
-from snfrun.stats.jackknife import Estimate
+from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
@@ -30,7 +30,7 @@ def _log_ratio(forward: Samples) -> Estimate:
     """ln(Z/Z₀) at the end of the protocol, which in a scan along κ is the first point."""
     scanned = "scan_work" in forward.kept
     tally = forward.tallies["scan"].at(0) if scanned else forward.tallies["final"]
-    return Estimate.of(tally.log_ratio())
+    return estimate_of(tally.log_ratio())
 
 
 def _sample_back(

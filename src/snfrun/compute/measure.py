@@ -19,7 +19,7 @@ from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
 from snfrun.notation import duration
 from snfrun.physics.observables import JUDGED
 from snfrun.saved import Saved
-from snfrun.stats.jackknife import MAX_BINS, Estimate
+from snfrun.stats.jackknife import MAX_BINS, estimate_of
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,7 @@ def scan_bins(points: int) -> int:
 
 def safe_spread(ess: Floats) -> float:
     """N Δ(ln Z)², plus three of its own errors, from the jackknife array of a pilot's ESS."""
-    spread = Estimate.of(1 / ess - 1)
+    spread = estimate_of(1 / ess - 1)
     return max(0.0, float(spread.value + 3 * spread.error))
 
 

@@ -80,6 +80,7 @@ def _attributes(run: Run, measurement: Measurement) -> dict[str, Any]:
         "threads": engine.threads,
         "ranks": run.ranks.size,
         "seed": engine.config.seed,
+        "samples": f"{engine.streams.key('forward'):016x} {run.checkpoint.backend}",
         "n_meas": samples.total,
         "own_observables": ", ".join(own_names(samples.columns)),
         **{f"{phase}_seconds": spent for phase, spent in seconds.items()},

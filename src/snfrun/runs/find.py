@@ -41,7 +41,9 @@ def find_repeat(folder: Path) -> Path | None:
     mine = read_results(folder / RESULTS, only=())
     for path in OUTPUTS.rglob(RESULTS):
         with contextlib.suppress(InputError):
-            same = samples_of(read_results(path, only=())) == samples_of(mine)
+            other = read_results(path, only=())
+            guess = "samples" not in mine.attributes.keys() & other.attributes
+            same = samples_of(other, guess=guess) == samples_of(mine, guess=guess)
             if same and not path.samefile(mine.path):
                 return path.parent
     return None

@@ -79,7 +79,7 @@ class Attempts:
             analysis.findings.append(Finding(doubt, points="all"))
         elif sigmas.max() > checks.MAX_SIGMAS:
             doubt = f"A second flow disagrees by {sigmas.max():.1f}σ."
-            points = sigmas > checks.MAX_SIGMAS if len(sigmas) > 1 else "all"
+            points: Any = sigmas > checks.MAX_SIGMAS if len(sigmas) > 1 else "all"
             analysis.findings.append(Finding(doubt, points=points))
         solved = analysis.diagnostics.get("target_reached", True) and analysis.reliable_throughout
         analysis.evidence |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}

@@ -4,7 +4,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 from snfrun.errors import InputError, RunError
 
@@ -58,6 +58,27 @@ def replacing(path: Path) -> Iterator[IO[bytes]]:
             os.fsync(folder)
         finally:
             os.close(folder)
+
+
+class Unfailing:
+    """A file that keeps a failed write to itself until `check`. HDF5 may crash if it is told."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self.file, self.error = file, cast(OSError | None, None)
+
+    def __getattr__(self, name: str) -> Any:
+        def call(*arguments: Any) -> Any:
+            try:
+                return getattr(self.file, name)(*arguments)
+            except OSError as error:
+                self.error = self.error or error
+                return 0
+
+        return call
+
+    def check(self) -> None:
+        if self.error:
+            raise self.error
 
 
 def check_writable(folder: Path, option: str) -> None:

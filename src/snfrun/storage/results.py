@@ -17,8 +17,17 @@ from snfrun.errors import InputError
 from snfrun.settings import volume_of
 from snfrun.stats.jackknife import Estimate, Origin, doubted, doubts_of, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, Source, name_of_samples, scatter_of_variance
+from snfrun.stats.weights import DoubtedWeights
 from snfrun.storage.estimates import doubts_along_scan, doubts_from_verdict, named
-from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, LOG, RESULTS, check_version, replacing
+from snfrun.storage.files import (
+    CHECKPOINT,
+    FORMAT_VERSION,
+    LOG,
+    RESULTS,
+    Unfailing,
+    check_version,
+    replacing,
+)
 from snfrun.storage.identity import flow_name
 from snfrun.summary import summary
 from snfrun.upgrade import with_later_keys
@@ -76,8 +85,16 @@ class Results:
         """A dataset, such as "training/loss", or a group, such as "scan", as a dict."""
         with _reopened(self) as file:
             if name in file:
-                return _read(file[name])
+                return self._with_doubt(name.strip("/"), _read(file[name]))
         raise KeyError(f"{self.path} has no {name!r}")
+
+    def _with_doubt(self, name: str, content: Any) -> Any:
+        """The saved fields of an unreliable run pass that on to `reweight`."""
+        if name == "configs":
+            content["log_weight"] = self._with_doubt("configs/log_weight", content["log_weight"])
+        elif name == "configs/log_weight" and not self.reliable:
+            return DoubtedWeights.of(content, " ".join(self.diagnostics["advice"].splitlines()))
+        return content
 
 
 def _read(node: Any) -> Any:
@@ -275,6 +292,18 @@ def _write(group: Any, content: Mapping[str, Any]) -> None:
             group.create_dataset(name, data=value, fletcher32=checked)
 
 
+@contextlib.contextmanager
+def _writing(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
+    """The file, and a function that raises if a write has failed so far."""
+    with replacing(path) as raw:
+        unfailing = Unfailing(raw)
+        try:
+            with h5py.File(unfailing, "w") as file:
+                yield file, unfailing.check
+        finally:
+            unfailing.check()
+
+
 def write_results(
     folder: Path,
     *,
@@ -286,7 +315,7 @@ def write_results(
     configs: Iterable[tuple[Floats, Floats]],
 ) -> None:
     """`content` nests as the groups do. `configs` yields chunks of fields with their work."""
-    with replacing(folder / RESULTS) as raw, h5py.File(raw, "w") as file:
+    with _writing(folder / RESULTS) as (file, check):
         text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
         file.attrs.update(format_version=FORMAT_VERSION, config=text, **attributes)
         file.create_group("diagnostics").attrs.update(diagnostics)
@@ -298,3 +327,4 @@ def write_results(
                 dataset = file.require_dataset(f"configs/{name}", shape, chunk.dtype)
                 dataset[done : done + len(chunk)] = chunk
             done += len(work)
+            check()
