@@ -172,14 +172,15 @@ def test_combine_warns_of_repeats_and_of_disagreement():
     assert combine([Estimate(1.0, 0.0), Estimate(1.1, 0.1)]) == Estimate(1.0, 0.0)
 
 
-@pytest.mark.filterwarnings("ignore:The estimate is unreliable")  # each part has too few
 @pytest.mark.parametrize("mean_of", [Estimate.from_samples, lambda x: reweight(x, 0 * x)])
 @pytest.mark.parametrize("observable", [lambda x: x > 3.14, lambda x: x**8], ids=["rare", "heavy"])
 def test_repeats_are_pooled_where_value_and_error_go_together(mean_of, observable):
     rng = np.random.default_rng(0)
     for _ in range(10):
         parts = [1.0 * observable(rng.normal(size=n)) for n in [1000] * 10 + [500, 2000]]
-        pooled, found = Estimate.from_samples(np.concatenate(parts)), combine(map(mean_of, parts))
+        with warnings.catch_warnings(action="ignore"):  # a part alone has too few large values
+            means = [mean_of(part) for part in parts]
+        pooled, found = Estimate.from_samples(np.concatenate(parts)), combine(means)
         assert abs(found.value - pooled.value) < 0.25 * pooled.error
         assert "disagree" not in str(found.doubt)
         assert found.error == pytest.approx(pooled.error, rel=0.2)

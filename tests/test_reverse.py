@@ -53,7 +53,8 @@ def test_heavy_reverse_weights_are_marked_and_leave_bar_right(cli):
     """From a prior far wider than the target, the reverse weights have no variance."""
     theory = Theory(2, 2, 0.3, 1.145)
     results = cli.results(f"measure {theory} n_ab=0 n_sb=0 prior.sigma=1.5 measure.reverse=true")
-    assert not results.diagnostics["reverse_reliable"] and "use BAR" in summary(results)
+    assert not results.diagnostics["reverse_reliable"]
+    assert "use BAR" in " ".join(summary(results).split())
     assert_agrees(results.estimates["log_z_bar"], TABLE[theory].log_z, 0.01)
 
 

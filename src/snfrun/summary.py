@@ -29,7 +29,9 @@ def _own_doubts(results: "Results") -> dict[str, list[str]]:
     for prefix, estimates in (("", results.estimates), ("scan/", scan)):
         for name, estimate in estimates.items():
             for doubt in doubts_of(estimate) if isinstance(estimate, Estimate) else ():
-                if not any(line in doubt for line in grave):
+                for line in grave:  # the doubts of one element are stored as one text
+                    doubt = doubt.replace(line, "").strip()
+                if doubt:
                     found.setdefault(doubt, []).append(prefix + name)
     return found
 

@@ -209,14 +209,14 @@ class Analysis:
         self.estimates |= found
         # Heavy reverse weights spoil that one estimate, and its error then hides a disagreement.
         evidence, heavy = checks.of_weights(work, tally)
-        if heavy:
-            doubt = "The reverse weights are too uneven, so use BAR."
-            self.findings.append(Finding(doubt, [f"{name}_reverse"]))
         sigmas = max(checks.sigmas_apart(self.estimates[name], other) for other in found.values())
         overlap = bennett.overlap(self.work, both_ways[0])
         spoiling = self._drift("reverse", reverse, "measure.thermalisation")
         spoiling += checks.of_overlap(overlap)
         self.findings += checks.of_agreement(sigmas) + spoiling
+        if heavy and not spoiling:
+            doubt = "The reverse weights are too uneven, so use BAR."
+            self.findings.append(Finding(doubt, [f"{name}_reverse"]))
         self.evidence |= {
             "reverse_pareto_k": evidence["pareto_k"],
             "reverse_sigmas": sigmas,
