@@ -1,6 +1,7 @@
 # Every key is described in docs/configuration.md.
 defaults:
   - _self_
+  - action: phi4
   - prior: gaussian
   - coupling: cnn
   - update: heatbath
@@ -16,9 +17,6 @@ lattice:
   ns: 16
   nt: 8
   dim: 2
-action:
-  kappa: 0.2
-  lam: 0.022
 n_ab: 24
 n_sb: 24
 

@@ -13,8 +13,9 @@ import snfrun.cli.launch
 import snfrun.cli.report
 from snfrun.cli.main import main
 from snfrun.config.groups import BUILT_IN
+from snfrun.theories.scalar.kernels import KERNELS
 
-snfrun.kernels.interpreter.compiled()
+snfrun.kernels.interpreter.compiled(KERNELS)
 # Hydra's and OmegaConf's parsers learn their grammars as they go, which is half of a short run.
 with hydra.initialize(version_base="1.3"):
     hydra.compose(overrides=["+a.b=1", "++c=0.5e-3", "+d='/e f'", "+g=h", "+i=[1,2]"])

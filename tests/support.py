@@ -18,7 +18,6 @@ import pytest
 import torch
 
 import snfrun
-from snfrun import registry
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
@@ -28,6 +27,9 @@ from snfrun.compute.prepare import prepare
 from snfrun.config import values
 from snfrun.config.plan import Request, planning
 from snfrun.flow.flow import Flow
+from snfrun.flow.model import Choice
+from snfrun.schema import registry
+from snfrun.theories.scalar.model import Scalar
 
 ROOT = Path(__file__).parents[1]
 EXECUTABLE = str(Path(sys.executable).with_name("snfrun"))
@@ -203,25 +205,19 @@ def assert_same_numbers(results, expected):
 
 def make_flow(n_ab, n_sb, *, size=(6, 4), spread=0.2, theory=(0.2, 0.3), **chosen):
     """With random weights far from the identity. A component is a name, or (name, options)."""
-    lattice, target = snfrun.Lattice(*size), snfrun.Action.phi4(*theory)
+    lattice = snfrun.Lattice(*size)
     coupling = "cnn" if lattice.dim == 2 else "stencil"
     chosen = {"prior": "gaussian", "coupling": coupling, "update": "heatbath"} | chosen
 
-    def make(kind, *arguments):
+    def choice(kind):
         name, options = (chosen[kind], {}) if isinstance(chosen[kind], str) else chosen[kind]
-        return registry.lookup(kind, name)(*arguments, **options)
+        return Choice(name, registry.lookup(kind, name), options)
 
-    layers = [make("coupling", lattice, layer % 2) for layer in range(2 * n_ab)]
+    couplings = dict(zip(("kappa", "lam", "field", "sextic", "seam"), theory, strict=False))
+    model = Scalar(lattice, [Choice("phi4", None, couplings)])
+    parts = model.prior(choice("prior")), model.layers(choice("coupling"), n_ab)
     protocol = registry.lookup("protocol", "linear")(max(n_sb, 1))
-    flow = Flow(
-        lattice,
-        target,
-        make("prior", lattice, target),
-        layers,
-        make("update", lattice),
-        protocol,
-        n_sb,
-    )
+    flow = Flow(model, *parts, model.update(choice("update")), protocol, n_sb)
     flow.place(torch.device("cpu"), torch.float32)
     flow.weights.detach().normal_(0, spread, generator=torch.Generator().manual_seed(1))
     return flow

@@ -17,10 +17,10 @@ from omegaconf.basecontainer import BaseContainer
 from support import ROOT, TINY, assert_agrees, assert_same_numbers, steps_done, wait_until
 
 import snfrun
-from snfrun import registry
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.verdict import Finding
 from snfrun.runs import attempt
+from snfrun.schema import registry
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in .* is unreliable")
 TRAIN = [*TINY.split(), "measure.save_configs=500"]
@@ -146,12 +146,12 @@ def test_a_doubtful_result_comes_with_a_warning():
 
 
 def test_so_does_one_whose_scan_is_doubtful_at_an_earlier_kappa(monkeypatch):
-    def doubtful_first(analysis, original=Analysis._add_points):
-        original(analysis)
+    def doubtful_first(analysis, actions, original=Analysis._add_scan):
+        original(analysis, actions)
         analysis.findings.append(Finding("Poor.", points=np.array([True, False])))
 
-    monkeypatch.setattr(Analysis, "_add_points", doubtful_first)
-    with pytest.warns(UserWarning, match="at some κ"):
+    monkeypatch.setattr(Analysis, "_add_scan", doubtful_first)
+    with pytest.warns(UserWarning, match="at some points"):
         snfrun.run("measure", *EVOLVE, "action.kappa=0.1", "measure.scan_kappa=[0.05]")
 
 

@@ -1,50 +1,62 @@
 """Imports run one way, as docs/architecture.md says, and the public surface is what it was."""
 
 import ast
+import re
 
 import yaml
 from support import ROOT
 
 import snfrun
-from snfrun import registry
 from snfrun.config.values import parameters
+from snfrun.schema import registry
 
-MAY_IMPORT = {
-    "api": {"backends", "cli", "compute", "config", "flow", "host", "runs", "stats", "storage"},
-    "cli": {"config", "host", "runs", "report", "selfcheck", "storage"},
-    "config": {"runs", "solver", "storage", "vetting"},
-    "runs": {"backends", "compute", "flow", "host", "physics", "solver", "storage", "vetting"},
-    "selfcheck": {"backends", "compute", "config", "flow", "host", "physics"},
-    "solver": {"backends", "compute", "flow", "host", "stats"},
-    "vetting": {"backends", "compute", "flow", "host", "physics"},
-    "compute": {"backends", "flow", "host", "physics", "stats"},
-    "host": set(),
-    "report": {"physics", "stats", "storage"},
-    "backends": {"flow", "kernels", "physics"},
-    "flow": {"physics"},
-    "physics": set(),
-    "storage": {"stats"},
-    "kernels": set(),
-    "stats": set(),
-}
+# A package may import those in the rows below its own.
+LAYERS = [
+    {"cli", "api"},
+    {"selfcheck", "report"},
+    {"config"},
+    {"runs"},
+    {"solver", "vetting", "storage"},
+    {"compute"},
+    {"words", "host", "backends"},
+    {"schema"},
+    {"theories"},
+    {"flow", "stats"},
+    {"physics", "kernels"},
+    {"base"},
+]
 LIBRARIES = {
     "hydra": {"cli", "config"},
     "omegaconf": {"cli", "config"},
     "h5py": {"storage"},
-    "numba": {"kernels"},
+    "numba": {"kernels", "theories"},
     "matplotlib": {"report"},
 }
+SOURCE = ROOT / "src/snfrun"
+# These keep released names, upgrade old files, or list the theories.
+MAY_NAME_A_THEORY = {"__init__.py", "schema/released.py", "storage/migrations.py"}
 
 
-def test_imports_follow_the_layers():
-    for path in (ROOT / "src/snfrun").glob("*/*.py"):
-        package = path.parent.name
+def test_imports_run_one_way():
+    assert {path.name for path in SOURCE.glob("*.py")} == {"__init__.py", "__main__.py"}
+    for path in SOURCE.glob("*/**/*.py"):
+        package = path.relative_to(SOURCE).parts[0]
+        row = next(number for number, layer in enumerate(LAYERS) if package in layer)
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Import | ast.ImportFrom):
                 top, second, *_ = f"{getattr(node, 'module', node.names[0].name)}.".split(".")
+                second = second or (node.names[0].name if isinstance(node, ast.ImportFrom) else "")
                 assert package in LIBRARIES.get(top, {package}), f"{path} imports {top}"
-                if top == "snfrun" and second in MAY_IMPORT:
-                    assert second in MAY_IMPORT[package] | {package}, f"{path} imports {second}"
+                if top == "snfrun" and second:
+                    assert second in {package}.union(*LAYERS[row + 1 :]), f"{path} imports {second}"
+
+
+def test_only_a_theorys_folder_names_it():
+    pattern = r"[κλβφ]|kappa|(?<![a-z])(lam|beta|phi)(?![a-z])|snfrun\.theories\."
+    for path in SOURCE.rglob("*.py"):
+        name = path.relative_to(SOURCE).as_posix()
+        if not name.startswith("theories/") and name not in MAY_NAME_A_THEORY:
+            assert not re.findall(pattern, path.read_text(), re.IGNORECASE), name
 
 
 def test_every_public_name_is_there_and_documented():
@@ -54,7 +66,7 @@ def test_every_public_name_is_there_and_documented():
 
 
 def test_a_components_yaml_file_shows_the_defaults_of_its_class():
-    for kind in registry.KINDS:
+    for kind in registry.COMPONENTS:
         for name, component in registry.components(kind).items():
             shown = yaml.safe_load((ROOT / f"conf/{kind}/{name}.yaml").read_text())
             defaults = {key: default for key, (_, default) in parameters(component).items()}

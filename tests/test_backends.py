@@ -10,13 +10,13 @@ from support import TINY, assert_agrees, assert_same_numbers, make_flow
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
-from snfrun import registry
 from snfrun.backends import fused as fused_backend
 from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.fused import KernelNoise, fused_program
-from snfrun.backends.program import Batch, actor, has_kernel
-from snfrun.kernels.interpreter import KERNELS
+from snfrun.backends.program import Batch
 from snfrun.kernels.tile import OP
+from snfrun.schema import registry
+from snfrun.theories.scalar.kernels import KERNELS
 
 BATCH = Batch(key=2**40 + 5, step=3, first=7, size=21)
 SIZES = [(2, 10, 1), (6, 4, 2), (4, 6, 3), (2, 4, 4)]
@@ -72,11 +72,11 @@ def test_same_gradient_on_the_same_noise(options, local):
 
 def test_the_flows_above_run_every_kernel():
     steps = [step for options in FLOWS for step in make_flow(1, 2, **options).forward_steps()]
-    used = {actor(step).fused_kernel for step in steps if has_kernel(actor(step))}
-    assert used | {"noise"} == set(KERNELS)
+    used = {step.kernel for step in steps} - {None}
+    assert used | {"noise"} == set(KERNELS.kernels)
 
 
-@pytest.mark.parametrize("op", [-1, len(KERNELS)])
+@pytest.mark.parametrize("op", [-1, len(KERNELS.kernels)])
 def test_an_unknown_instruction_is_an_error(op):
     flow = make_flow(0, 1)
     program = fused_program(flow, flow.forward_steps())

@@ -7,14 +7,18 @@ import pytest
 import torch
 from support import slow
 
-from snfrun import registry
+from snfrun.base.errors import InputError
 from snfrun.cli import check as command
-from snfrun.errors import InputError
-from snfrun.flow import clusters, priors, quartic, steps, updates
-from snfrun.flow.base import Coupling
-from snfrun.selfcheck import cases, exact
+from snfrun.flow import steps
+from snfrun.schema import registry
+from snfrun.selfcheck import cases
+from snfrun.theories.scalar import clusters, exact, priors, quartic, updates
+from snfrun.theories.scalar.bases import Coupling
+from snfrun.theories.scalar.cases import THEORIES
 
-LINE = cases.THEORIES[0]
+
+def cases_of(choice):
+    return [case for case in cases.all_cases() if command._choice(case) == choice]
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +26,7 @@ def on_torch():
     return command._config(["backend=torch", "device=cpu"])
 
 
-@pytest.mark.parametrize("theory", cases.THEORIES, ids=str)
+@pytest.mark.parametrize("theory", THEORIES, ids=str)
 def test_the_exact_values_agree_with_the_oracle(theory):
     lattice, kappa, lam = theory
     same = oracle.Theory(lattice.ns, lattice.nt, kappa, lam, lattice.dim)
@@ -37,8 +41,8 @@ def test_the_exact_values_agree_with_the_oracle(theory):
 def test_every_built_in_component_is_checked_in_several_dimensions():
     for kind in registry.KINDS:
         for name in registry.built_in(kind):
-            own = [case for case in cases.all_cases() if case.choice == f"{kind}={name}"]
-            assert len({case.theory.lattice.dim for case in own}) >= 3
+            own = cases_of(f"{kind}={name}")
+            assert len({case.sections["lattice"]["dim"] for case in own}) >= 3
 
 
 def _no_jacobian(self, phi):
@@ -51,8 +55,8 @@ def _eager_heatbath(self, action, constants=updates.Heatbath.constants):
     return pull, width, 0.8 * lam, centre
 
 
-def _weak_bonds(phi, kappa, uniforms):
-    return clusters.swendsen_wang(phi, kappa / 2, uniforms)
+def _weak_bonds(phi, kappa, uniforms, update=clusters.swendsen_wang):
+    return update(phi, kappa / 2, uniforms)
 
 
 def _wide_prior(self, normal, sample=priors.FreeFieldPrior.sample):
@@ -68,7 +72,7 @@ SLIPS = {
     "coupling=mlp": (Coupling, "reverse", Coupling.forward),
     "coupling=quartic": (quartic, "_bend", _no_slope),
     "update=heatbath": (updates.Heatbath, "constants", _eager_heatbath),
-    "update=hybrid": (steps, "swendsen_wang", _weak_bonds),
+    "update=hybrid": (clusters, "swendsen_wang", _weak_bonds),
     "prior=free_field": (priors.FreeFieldPrior, "sample", _wide_prior),
 }
 QUICK = ["coupling=stencil", "prior=free_field"]
@@ -77,14 +81,14 @@ QUICK = ["coupling=stencil", "prior=free_field"]
 @pytest.mark.parametrize("choice", [*QUICK, *slow(*sorted(SLIPS.keys() - QUICK))])
 def test_a_slip_is_noticed(choice, on_torch, monkeypatch):
     monkeypatch.setattr(*SLIPS[choice])
-    own = (case for case in cases.all_cases() if case.choice == choice)
+    own = cases_of(choice)
     faults = (fault for case in own for fault in cases.run_case(on_torch, case).faults)
     assert "off by" in next(faults)
 
 
 def test_a_mismatch_or_a_crash_is_named_and_sets_the_status(tmp_path, monkeypatch, capsys, caplog):
     caplog.set_level(logging.NOTSET, "snfrun.compute")  # put back afterwards
-    few = [cases.Case("update", "heatbath", LINE), cases.Case("prior", "free_field", LINE)]
+    few = [cases_of("update=heatbath")[0], cases_of("prior=free_field")[0]]
     monkeypatch.setattr(command, "all_cases", lambda: few)
     monkeypatch.setattr(command, "speeds", lambda config: (1.0, 1.0))
     monkeypatch.chdir(tmp_path)

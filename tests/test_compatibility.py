@@ -9,7 +9,7 @@ import torch
 from support import ROOT, no_bytecode
 
 import snfrun
-from snfrun import settings
+from snfrun.schema import settings
 
 PINNED = dict(np.load(pins.PINS))
 

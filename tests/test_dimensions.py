@@ -6,11 +6,12 @@ import torch
 from oracle import SMALL, Theory, free_correlator, free_field, transfer_matrix
 from support import ROOT, TINY, assert_agrees, make_flow, slow
 
-from snfrun import Action, Lattice, registry
+from snfrun import Action, Lattice
 from snfrun.backends.eager import TorchProgram
 from snfrun.backends.fused import fused_program
 from snfrun.backends.program import Batch
-from snfrun.notation import lattice_name
+from snfrun.schema import registry
+from snfrun.words.notation import lattice_name
 
 BACKENDS = ("fused", *slow("torch"))
 FREE = [Theory(2, 8, 0.4, 0.0, 1), Theory(2, 6, 0.13, 0.0, 3), Theory(2, 4, 0.1, 0.0, 4)]

@@ -9,9 +9,10 @@ import pytest
 from oracle import SMALL, TABLE
 from support import ROOT, TINY, assert_agrees, no_bytecode, slow
 
-from snfrun import registry
+from snfrun import theories
 from snfrun.config.groups import GROUPS, built_in_options
 from snfrun.config.values import fixed_keys, parameters
+from snfrun.schema import registry
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BUDGET = {"train.steps": "2", "train.batch_size": "224", "measure.n_meas": "200"}
@@ -101,10 +102,11 @@ def test_the_configuration_page_lists_every_key_and_option():
     leaves = [
         key for key in keys if key not in GROUPS and not any(k.startswith(f"{key}.") for k in keys)
     ]
-    for kind in registry.KINDS:
+    for kind in registry.COMPONENTS:
         leaves += [
             f"{kind}.{key}"
-            for part in registry.components(kind).values()
+            for theory in theories.ACTIONS
+            for part in registry.components(kind, theory).values()
             for key in parameters(part)
         ]
     assert set(re.findall(r"^\| `([\w.]+)` \|", page, re.MULTILINE)) == set(leaves)

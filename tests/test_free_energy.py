@@ -8,7 +8,7 @@ from oracle import PAPER, SMALL, TABLE, Theory, free_field
 from support import assert_agrees, assert_standard_normal, computed, slow
 
 import snfrun
-from snfrun import registry
+from snfrun.schema import registry
 
 BACKENDS = ("fused", *slow("torch"))
 TRAINING = "train.steps=20 train.batch_size=64 train.lr=0.01"

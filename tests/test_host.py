@@ -17,6 +17,7 @@ from snfrun.config.plan import Request, planning
 from snfrun.host import devices, progress, ranks, resources
 from snfrun.kernels import jit, simd
 from snfrun.storage import lock
+from snfrun.theories.scalar.kernels import KERNELS
 from snfrun.vetting import capacity
 
 
@@ -158,7 +159,7 @@ def test_progress_may_stand_still(said, monkeypatch):
 
 
 def test_each_kind_of_cpu_and_each_numba_has_its_own_cache(monkeypatch):
-    keys = {jit.cache_key()}
+    keys = {jit.cache_key(KERNELS.folder)}
     for holder, name, value in (
         (simd, "LANES", 4),
         (jit, "get_host_cpu_features", lambda: "+sse2"),
@@ -166,7 +167,7 @@ def test_each_kind_of_cpu_and_each_numba_has_its_own_cache(monkeypatch):
         (numba.config, "CPU_NAME", "another"),
     ):
         monkeypatch.setattr(holder, name, value)
-        keys.add(jit.cache_key())
+        keys.add(jit.cache_key(KERNELS.folder))
     assert len(keys) == 5
 
 
@@ -177,10 +178,10 @@ def _double(x):
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 def test_an_empty_cache_file_is_replaced(environment, tmp_path, said, suffix):
     environment(NUMBA_CACHE_DIR=tmp_path)
-    jit.entry_point(_double, "i8(i8)")
+    jit.entry_point(_double, "i8(i8)", KERNELS.folder)
     (path,) = tmp_path.rglob(f"*.{suffix}")
     path.write_bytes(b"")
-    assert [jit.entry_point(_double, "i8(i8)")(4) for _ in range(2)] == [8, 8]
+    assert [jit.entry_point(_double, "i8(i8)", KERNELS.folder)(4) for _ in range(2)] == [8, 8]
     assert (said.text.count("cannot be used"), said.text.count("Compiling")) == (1, 2)
 
 
@@ -190,5 +191,5 @@ def test_a_cache_on_a_full_disk(environment, tmp_path, said, monkeypatch):
 
     environment(NUMBA_CACHE_DIR=tmp_path)
     monkeypatch.setattr(caching.IndexDataCacheFile, "_open_for_write", full)
-    assert jit.entry_point(_double, "i8(i8)")(4) == 8
+    assert jit.entry_point(_double, "i8(i8)", KERNELS.folder)(4) == 8
     assert "No space left" in said.text and said.text.count("Compiling") == 1

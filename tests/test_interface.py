@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import snfrun
-from snfrun import registry
+from snfrun.schema import registry
 
 RUN = "measure lattice.ns=4 lattice.nt=4 n_ab=0 n_sb=8 measure.n_meas=4000"
 

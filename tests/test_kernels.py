@@ -13,6 +13,7 @@ from snfrun.backends.fused import KernelNoise
 from snfrun.backends.program import Batch
 from snfrun.kernels import elementary, interpreter, random
 from snfrun.kernels.simd import LANES, aligned_zeros, full, vectors
+from snfrun.theories.scalar.kernels import KERNELS
 
 # From the kat_vectors file of Random123: counter, key, and the output of philox4x32 with 10 rounds.
 PHILOX_VECTORS = [
@@ -135,8 +136,8 @@ def test_a_diverged_value_still_shows():
 @pytest.mark.slow
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="it reads x86 assembly")
 def test_the_machine_code_is_vectorised_and_calls_no_maths_library():
-    signature = interpreter.compiled().signatures[0]
-    fresh = numba.njit(signature, error_model="numpy", _nrt=False)(interpreter._run)
+    signature = interpreter.compiled(KERNELS).signatures[0]
+    fresh = numba.njit(signature, error_model="numpy", _nrt=False)(interpreter.for_kernels(KERNELS))
     assembly = fresh.inspect_asm(signature)
     packed, scalar = (
         len(re.findall(rf"\bv?(?:f\w*m(?:add|sub)\d+|mul|div|sqrt){kind}s\b", assembly))

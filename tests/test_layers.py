@@ -8,8 +8,9 @@ import torch
 from scipy import integrate, stats
 from support import make_flow
 
-from snfrun import Action, Lattice, registry
+from snfrun import Action, Lattice
 from snfrun.flow.steps import Sweep, Transform
+from snfrun.schema import registry
 
 COUPLINGS = [
     *((name, {}) for name in registry.components("coupling")),
@@ -77,11 +78,11 @@ def test_the_action_site_by_site(phi):
 @pytest.mark.parametrize("lam", [0, 0.022, 0.5, 1.145, 5])
 def test_an_update_reaches_the_distribution_of_a_site(name, lam):
     kappa, h, n = 0.2, 1.3, 20_000
-    update = registry.lookup("update", name)(Lattice(2, 2))
+    update = registry.lookup("update", name)(Lattice(2, 2)).moves(0)[0]
     generator, phi = torch.Generator().manual_seed(0), torch.zeros(n)
     for _ in range(150):
         noise = torch.randn(n, generator=generator), torch.rand(n, generator=generator)
-        phi = update(phi, torch.tensor(h), Action.phi4(kappa, lam), *noise)
+        phi = update.move(phi, torch.tensor(h), update.constants(Action.phi4(kappa, lam)), *noise)
     x = np.linspace(-6, 6, 4001)
     density = np.exp(2 * kappa * h * x - (1 - 2 * lam) * x**2 - lam * x**4)
     cdf = integrate.cumulative_trapezoid(density, x, initial=0)

@@ -6,7 +6,7 @@ import pytest
 from oracle import SMALL, Theory, free_correlator, free_field, transfer_matrix, two_by_two
 from support import SIGMAS, assert_agrees, no_bytecode, slow
 
-from snfrun.summary import summary
+from snfrun.words.summary import summary
 
 BACKENDS = ("fused", *slow("torch"))
 

@@ -14,11 +14,11 @@ from hydra.core.hydra_config import HydraConfig
 from omegaconf import OmegaConf
 from support import ROOT, slow
 
-from snfrun import InputError, registry
-from snfrun.cli import options
-from snfrun.cli.launch import make_request
-from snfrun.config.plan import Request, plan, planning
-from snfrun.settings import differences, flatten
+from snfrun import InputError
+from snfrun.config import options
+from snfrun.config.plan import Request, make_request, plan, planning
+from snfrun.schema import registry
+from snfrun.schema.settings import differences, flatten
 
 FINISHED = ROOT / "tests/formats/1/finished"
 

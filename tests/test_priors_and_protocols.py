@@ -3,7 +3,8 @@ import pytest
 from oracle import PAPER, SMALL, TABLE, Theory, free_field
 from support import assert_agrees
 
-from snfrun import Action, Lattice, registry
+from snfrun import Action, Lattice
+from snfrun.schema import registry
 
 CRITICAL = Theory(16, 4, 0.27, 0.022)
 

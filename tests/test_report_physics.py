@@ -12,15 +12,15 @@ from support import ROOT
 import snfrun
 from snfrun import Estimate
 from snfrun.cli.report import report
-from snfrun.physics.observables import OBSERVABLES
 from snfrun.report import style
 from snfrun.stats.crossing import Curve, crossings
 from snfrun.stats.jackknife import doubted, error_of_error
 from snfrun.storage.results import write_results
+from snfrun.theories.scalar.observables import OBSERVABLES
 
 TEMPLATE = snfrun.load_results(ROOT / "tests/formats/1/finished")
 KAPPAS, CRITICAL = (0.25, 0.26, 0.28, 0.29), 0.272
-PHYSICS = ["free_energy", *(name for name, o in OBSERVABLES.items() if o.against_kappa)]
+PHYSICS = ["free_energy", *(name for name, o in OBSERVABLES.items() if o.drawn)]
 
 
 def truth(name, size, kappa):
@@ -65,6 +65,7 @@ class Study:
             diagnostics=TEMPLATE.diagnostics | {"reliable": reliable},
             history=np.empty((0, 4)),
             content=content,
+            field_name="phi",
             configs=(),
         )
         return estimates

@@ -5,7 +5,7 @@ import pytest
 from oracle import SMALL, TABLE, Theory
 from support import SIGMAS, assert_agrees
 
-from snfrun.summary import summary
+from snfrun.words.summary import summary
 
 REVERSE = "measure.reverse=true measure.thermalisation=60"
 HYBRID = "update=hybrid update.heatbath_every=3 update.cluster_every=2"

@@ -17,14 +17,14 @@ from support import (
 
 import snfrun
 from snfrun.compute.hook import Hook
-from snfrun.flow import priors
-from snfrun.physics.observables import OBSERVABLES
 from snfrun.runs.run import Run
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 from snfrun.solver import choice, cost, pilots
 from snfrun.solver.attempts import Attempts
 from snfrun.solver.pilots import Outcome
 from snfrun.solver.wish import Wish, changed
+from snfrun.theories.scalar import priors
+from snfrun.theories.scalar.observables import OBSERVABLES
 
 BROKEN = Theory(8, 2, 0.32, 0.022)
 EXACT = transfer_matrix(BROKEN, 30)

@@ -10,11 +10,11 @@ import torch
 from support import ROOT, assert_same_numbers, checkpoint
 
 import snfrun
-from snfrun import registry
 from snfrun.config import plugins
 from snfrun.host.signals import InterruptedRunError
 from snfrun.runs.run import Run
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
 from snfrun.vetting import fingerprints
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run in .* (is unreliable|has estimates)")

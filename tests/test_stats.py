@@ -9,8 +9,8 @@ from scipy.special import logsumexp
 from support import assert_agrees
 
 from snfrun import Estimate
+from snfrun.base.text import with_error
 from snfrun.compute import checks
-from snfrun.notation import with_error
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally

@@ -14,7 +14,7 @@ from snfrun.backends.eager import TorchProgram
 from snfrun.backends.fused import fused_program
 from snfrun.backends.program import Batch
 from snfrun.flow.blocks import Blocks
-from snfrun.flow.steps import Flip, Record, Start, Sweep
+from snfrun.flow.steps import Record, Start, Sweep
 
 HYBRID = "n_ab=0 prior=free_field update=hybrid protocol=adaptive"
 
@@ -36,10 +36,8 @@ def test_each_update_keeps_the_distribution(size, theory, kind):
     flow = make_flow(0, 1, size=size, theory=theory, update="hybrid", prior="single_site")
     before = _exact_samples(flow, 600_000)[:20_000]
     flow.prior.sample = lambda normal: before
-    step = (
-        Flip(flow.target) if kind == "cluster" else Sweep(getattr(flow.update, kind), flow.target)
-    )
-    record = Record(flow.target)
+    step = Sweep(getattr(flow.update, kind), flow.target)
+    record = Record(flow.model, flow.target)
     program = TorchProgram(flow, [Start(flow.prior), record, *[step] * 3, record])
     _, records, after = program.sample(Batch(2, 0, 0, len(before)), keep_fields=True)
     assert len(before) > 2000 and (after != before.numpy()).mean() > 0.3
@@ -67,9 +65,9 @@ def test_the_hybrid_sweeps_keep_moving_far_into_the_broken_phase(theory, least):
 def test_the_pattern_of_a_hybrid_update():
     options = {"heatbath_every": 3, "cluster_every": 4}
     blocks, action = Blocks(make_flow(0, 1, update=("hybrid", options)).update), Action(0, 1, 0)
-    steps = blocks.at(action, 3) + blocks.at(action, 6, Record(action))
-    letters = (type(getattr(step, "update", step)).__name__[0] for step in steps)
-    assert "".join(letters) == "LOO" + "LFOROLOFOR"
+    steps = blocks.at(action, 3) + blocks.at(action, 6, Record(None, action))
+    letters = (type(getattr(step, "move", step)).__name__[0] for step in steps)
+    assert "".join(letters) == "LOO" + "LCOROLOCOR"
 
 
 @pytest.mark.parametrize("backend", ["fused", *slow("torch")])

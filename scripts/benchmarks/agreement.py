@@ -8,7 +8,7 @@ from common import ROOT, marked, print_tables, row, run, shown
 
 import snfrun
 from snfrun.cli.main import main
-from snfrun.notation import lattice_name
+from snfrun.words.notation import lattice_name
 
 sys.path.append(str(ROOT / "tests"))
 from oracle import PUBLISHED, Theory, torus_term

@@ -10,8 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 
 import snfrun
+from snfrun.base.text import with_error
 from snfrun.cli.main import main
-from snfrun.notation import with_error
 
 ROOT = Path(__file__).parents[2]
 _FOLDERS = tempfile.TemporaryDirectory()

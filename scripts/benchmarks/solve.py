@@ -6,7 +6,7 @@ import time
 import numpy as np
 from common import ROOT, marked, print_tables, row, run, seconds, shown
 
-from snfrun.notation import describe_flow, lattice_name
+from snfrun.words.notation import describe_flow, lattice_name
 
 sys.path.append(str(ROOT / "tests"))
 import oracle

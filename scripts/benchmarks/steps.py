@@ -14,20 +14,24 @@ from snfrun.backends.fused import fused_program
 from snfrun.backends.program import Batch
 from snfrun.flow.blocks import Blocks
 from snfrun.flow.flow import Flow
-from snfrun.flow.priors import FreeFieldPrior, GaussianPrior
+from snfrun.flow.layers import Layers
+from snfrun.flow.model import Choice
 from snfrun.flow.protocols import LinearProtocol
-from snfrun.flow.steps import Flip, Start, Step, Sweep
-from snfrun.flow.updates import Heatbath, Hybrid
+from snfrun.flow.steps import Start, Step, Sweep
 from snfrun.kernels.simd import LANES
-from snfrun.physics.action import Action
 from snfrun.physics.lattice import Lattice
+from snfrun.theories.scalar.action import Action
+from snfrun.theories.scalar.model import Scalar
+from snfrun.theories.scalar.priors import FreeFieldPrior, GaussianPrior
+from snfrun.theories.scalar.updates import Heatbath, Hybrid
 
 SITE_UPDATES = 2**25  # in one timing: about a tenth of a second
 
 
 def evolution(lattice: Lattice, target: Action, blocks: int = 1, free_field: bool = False) -> Flow:
     prior = (FreeFieldPrior if free_field else GaussianPrior)(lattice, target)
-    flow = Flow(lattice, target, prior, [], Heatbath(lattice), LinearProtocol(blocks), blocks)
+    model = Scalar(lattice, [Choice("phi4", None, {"kappa": target.kappa, "lam": target.lam})])
+    flow = Flow(model, prior, Layers(), Heatbath(lattice), LinearProtocol(blocks), blocks)
     flow.place(torch.device("cpu"), torch.float32)
     return flow
 
@@ -84,7 +88,7 @@ def updates() -> None:
         start = [Start(flow.prior), *Blocks(hybrid).at(target, 100)]
         sweeps = Heatbath(lattice), hybrid.overrelaxation, hybrid.heatbath
         timed: list[list[Step]] = [[Sweep(update, target)] * 400 for update in sweeps]
-        timed.append([Flip(target)] * 40)
+        timed.append([Sweep(hybrid.cluster, target)] * 40)
         alone, *totals = per_site([(flow, start + steps) for steps in [[], *timed]])
         costs = [(total - alone) / len(steps) for total, steps in zip(totals, timed, strict=True)]
         cells = (f"{cost:.3g} ns, {cost / costs[0]:.2f}" for cost in costs)

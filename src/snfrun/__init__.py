@@ -9,15 +9,16 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from snfrun.api.jobs import run
+    from snfrun.api.postprocess import combine, load_runs, reweight
     from snfrun.api.sampler import load_flow
-    from snfrun.errors import InputError
-    from snfrun.flow.base import Coupling, Prior, Protocol, Update
-    from snfrun.physics.action import Action
+    from snfrun.base.errors import InputError
+    from snfrun.flow.base import Protocol
     from snfrun.physics.lattice import Lattice
-    from snfrun.postprocess import combine, load_runs, reweight
-    from snfrun.registry import register
+    from snfrun.schema.registry import register
     from snfrun.stats.jackknife import Estimate
     from snfrun.storage.results import Results, load_results
+    from snfrun.theories.scalar.action import Action
+    from snfrun.theories.scalar.bases import Coupling, Prior, Update
 
 __version__ = "0.2.0"
 __all__ = [
@@ -42,12 +43,13 @@ __all__ = [
 _MODULES = {
     "api.jobs": ("run",),
     "api.sampler": ("load_flow",),
-    "errors": ("InputError",),
-    "flow.base": ("Coupling", "Prior", "Protocol", "Update"),
-    "physics.action": ("Action",),
+    "base.errors": ("InputError",),
+    "flow.base": ("Protocol",),
+    "theories.scalar.bases": ("Coupling", "Prior", "Update"),
+    "theories.scalar.action": ("Action",),
     "physics.lattice": ("Lattice",),
-    "postprocess": ("combine", "load_runs", "reweight"),
-    "registry": ("register",),
+    "api.postprocess": ("combine", "load_runs", "reweight"),
+    "schema.registry": ("register",),
     "stats.jackknife": ("Estimate",),
     "storage.results": ("Results", "load_results"),
 }

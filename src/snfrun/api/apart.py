@@ -16,7 +16,7 @@ from typing import TypeVar
 
 import torch
 
-from snfrun.errors import InputError
+from snfrun.base.errors import InputError
 from snfrun.host.signals import BY_THE_CALLER, InterruptedRunError
 
 POLL_SECONDS = 0.1

@@ -10,16 +10,15 @@ from typing import Any
 import numpy as np
 
 from snfrun.api.apart import apart
-from snfrun.cli.launch import make_request
-from snfrun.cli.main import JOB_COMMANDS
-from snfrun.cli.options import parse
-from snfrun.cli.show import only_shows, show
-from snfrun.config.plan import PlannedJob, plan
+from snfrun.base.errors import InputError, unknown_name
+from snfrun.base.text import shown
+from snfrun.config.groups import JOB_COMMANDS
+from snfrun.config.options import parse
+from snfrun.config.plan import PlannedJob, make_request, plan
 from snfrun.config.recording import as_hydra_job, as_hydra_sweep
-from snfrun.errors import InputError, unknown_name
+from snfrun.config.show import only_shows, show
 from snfrun.host.ranks import Ranks
 from snfrun.host.signals import InterruptedRunError
-from snfrun.notation import shown
 from snfrun.runs.execute import execute
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.results import Results, read_scan
@@ -86,7 +85,7 @@ def _doubts(results: Results) -> Iterator[str]:
     if np.all(scan.get("reliable", True)):
         estimates |= {f"scan/{name}": e for name, e in scan.items() if isinstance(e, Estimate)}
     else:
-        yield "is unreliable at some κ of its scan."
+        yield "is unreliable at some points of its scan."
     if doubted := {name: e.doubt for name, e in estimates.items() if e.doubt}:
         reasons = " ".join(dict.fromkeys(doubted.values()))
         yield f"has estimates in doubt: {', '.join(doubted)}. {reasons}"
@@ -105,9 +104,9 @@ def run(command: str, *overrides: Word) -> Any:
     >>> results = snfrun.run("measure", *small)
     >>> print(f"{results.estimates['free_energy'].value:.1f}")
     -0.6
-    >>> sweep = snfrun.run("measure", "-m", *small, "action.kappa=0.1,0.15")
-    >>> [results.config["action"]["kappa"] for results in sweep]
-    [0.1, 0.15]
+    >>> sweep = snfrun.run("measure", "-m", *small, "n_sb=20,30")
+    >>> [results.config["n_sb"] for results in sweep]
+    [20, 30]
     """
     if command not in JOB_COMMANDS:
         raise unknown_name("command", str(command), JOB_COMMANDS)

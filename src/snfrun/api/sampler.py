@@ -14,9 +14,9 @@ import numpy as np
 
 from snfrun.api.apart import apart
 from snfrun.api.jobs import Word, parse_words
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, stream_key
-from snfrun.cli.launch import make_request
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError
 from snfrun.compute import checks, coverage
 from snfrun.compute.averages import all_columns
 from snfrun.compute.build import build_flow
@@ -25,20 +25,19 @@ from snfrun.compute.hook import Hook
 from snfrun.compute.measure import final_fields
 from snfrun.compute.prepare import prepare
 from snfrun.compute.sampling import Samples
+from snfrun.compute.saved import Saved
 from snfrun.config.checks import check_configs
 from snfrun.config.overrides import RUN_KEYS, key_of
-from snfrun.config.plan import planning
-from snfrun.errors import InputError
+from snfrun.config.plan import make_request, planning
 from snfrun.flow.steps import Record
 from snfrun.host import resources
-from snfrun.notation import describe_run
 from snfrun.runs import start
 from snfrun.runs.job import Job
-from snfrun.saved import Saved
-from snfrun.settings import FLOW_KEYS, differences
+from snfrun.schema.settings import FLOW_KEYS, differences
 from snfrun.stats.weights import DoubtedWeights, Tally
 from snfrun.storage.files import RESULTS
 from snfrun.storage.results import read_results
+from snfrun.words.notation import describe_run
 
 CHECKED_FROM = 200  # trajectories
 
@@ -100,24 +99,25 @@ class Sampler:
         return contextlib.closing(Engine(self._config, self._flow, self._origin))
 
     def _sample(self, n: int, seed: int, received: list[int]) -> tuple[Floats, Floats]:
-        phi, log_weight = np.empty((n, *self._flow.lattice.shape), self._config.dtype), np.empty(n)
+        like = self._flow.model.shown(np.empty((0, *self._flow.model.shape), self._config.dtype))
+        drawn, log_weight = np.empty((n, *like.shape[1:]), like.dtype), np.empty(n)
         steps = self._flow.forward_steps(stay=self._config.measure.stay)
         with self._engine() as engine:
             program = engine.program([step for step in steps if not isinstance(step, Record)])
             key, done = stream_key(engine.streams.key("sample"), seed), 0
             for fields, work in final_fields(engine, _Stoppable(received), program, key, n, n):
                 here = slice(done, done + len(work))
-                phi[here], log_weight[here], done = fields, -work, here.stop
+                drawn[here], log_weight[here], done = fields, -work, here.stop
             if len(self._flow.couplings) and self._unchecked and not self.doubt:
                 self._check(engine, _Stoppable(received), -log_weight, program.length)
-        return phi, DoubtedWeights.of(log_weight, self.doubt)
+        return drawn, DoubtedWeights.of(log_weight, self.doubt)
 
     def _check(self, engine: Engine, hook: Hook, work: Floats, steps: int) -> None:
         """Look for missed modes, once enough trajectories have been drawn to compare with."""
         self._unchecked = [work := np.concatenate([*self._unchecked, work])]
         if len(work) < CHECKED_FROM:
             return
-        forward = Samples(len(work), columns=all_columns())
+        forward = Samples(len(work), columns=all_columns(self._flow.model))
         forward.add(len(work), {}, {"final": Tally.of(forward.edges, work)})
         samples = {"forward": forward}
         coverage.take(engine, hook, samples, steps)
@@ -133,7 +133,7 @@ class Sampler:
         """
         count = _whole_number("n", n, 1)
         stream = secrets.randbits(63) if seed is None else _whole_number("seed", seed, 0)
-        each = self._flow.lattice.volume * np.dtype(self._config.dtype).itemsize + 8
+        each = self._flow.model.size * np.dtype(self._config.dtype).itemsize + 8
         if count * each > (limit := resources.available_bytes()):
             raise InputError(
                 f"{count} fields need {count * each / 1e9:.3g} GB of memory, and the limit here is "
@@ -168,10 +168,10 @@ def load_flow(path: Word, *overrides: Word) -> Sampler:
     Nothing is written.
 
     >>> flow = snfrun.load_flow("outputs/one")
-    >>> phi, log_weight = flow.sample(10_000, seed=1)
-    >>> phi.shape, log_weight.shape
+    >>> fields, log_weight = flow.sample(10_000, seed=1)
+    >>> fields.shape, log_weight.shape
     ((10000, 4, 4), (10000,))
-    >>> print(f"{snfrun.reweight((phi**2).mean((1, 2)), log_weight).value:.1f}")
+    >>> print(f"{snfrun.reweight((fields**2).mean((1, 2)), log_weight).value:.1f}")
     0.6
     >>> snfrun.load_flow("outputs/one", "lattice.ns=8").sample(3)[0].shape
     (3, 8, 4)

@@ -11,14 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import Batch, Observer, Trajectories, stream_key, sweep_constants
+from snfrun.base.arrays import Floats
 from snfrun.flow.flow import Flow
-from snfrun.flow.steps import RANDOM_STEPS, Flip, Record, Start, Step, Sweep, Transform, Work
-from snfrun.flow.updates import Overrelaxation
-from snfrun.physics.action import Action
-from snfrun.physics.lattice import lattice_sum
-from snfrun.physics.observables import RECORD_HEAD
+from snfrun.flow.steps import RANDOM_STEPS, Record, Start, Step, Sweep, Transform, Work
 
 # A chunk's sites, and the bytes that its autograd graph and records may take.
 CHUNK_SITES = {"cpu": 2**16, "cuda": 2**24}
@@ -64,7 +60,7 @@ class Noise:
     def normal_and_uniform(self, draw: int) -> tuple[Tensor, Tensor]:
         return torch.randn(self.shape, **self.options), self.uniform(draw, 0)
 
-    def uniform(self, draw: int, field: int) -> Tensor:
+    def uniform(self, draw: int, number: int) -> Tensor:
         """In (0, 1]: a uniform number of exactly 0 would accept any proposal."""
         return 1 - torch.rand(self.shape, **self.options)
 
@@ -101,10 +97,11 @@ class TorchProgram:
         def tensors(numbers: Sequence[float]) -> list[Tensor]:
             return [torch.tensor(c, dtype=torch.float64, device=self.device) for c in numbers]
 
-        if constants:
-            return replace(step, constants=tensors(constants) if compiled else constants)
-        if isinstance(step, Sweep) or (compiled and isinstance(step, Work)):
-            return replace(step, action=Action(*tensors(step.action)))
+        if isinstance(step, Sweep) and constants is not None:
+            as_tensors = step.move.takes_tensors or (compiled and step.move.compiles)
+            return replace(step, constants=tensors(constants) if as_tensors else constants)
+        if compiled and isinstance(step, Work):
+            return replace(step, action=step.action._make(tensors(step.action)))
         return step
 
     def _records_held(self) -> int:
@@ -116,27 +113,24 @@ class TorchProgram:
 
     def chunk_size(self, training_batch: int | None = None) -> int:
         """A chunk's random numbers follow from its size: a change here changes released numbers."""
-        lattice, kind = self.flow.lattice, self.device.type
+        model, kind = self.flow.model, self.device.type
         layers = [step.coupling for step in self.steps if isinstance(step, Transform)]
         maps = max((layer.hidden_fields for layer in layers), default=1)
         graph = len(self.steps) + len(layers) * (maps - 1) / 2 if training_batch else maps
-        fields = GRAPH_FIELDS_PER_STEP * graph * lattice.volume * self.flow.weights.element_size()
-        records = 16 * (RECORD_HEAD + lattice.nt) * self._records_held()
+        fields = GRAPH_FIELDS_PER_STEP * graph * model.size * self.flow.weights.element_size()
+        records = 16 * model.record_rows * self._records_held()
         by_memory = int(CHUNK_BYTES[kind] / (fields + records))
-        size = max(1, min(CHUNK_SITES[kind] // lattice.volume, by_memory, 2**16))
+        size = max(1, min(CHUNK_SITES[kind] // model.size, by_memory, 2**16))
         if training_batch and kind == "cpu":  # an even number of equal chunks, to share out
             return math.ceil(training_batch / (2 * math.ceil(training_batch / (2 * size))))
         return size
 
-    def _draw(self, step: Start | Sweep | Flip, phi: Tensor, noise: Noise, draw: int) -> Tensor:
+    def _draw(self, step: Start | Sweep, field: Tensor, noise: Noise, draw: int) -> Tensor:
         if isinstance(step, Start):
-            return step(noise.normal_and_uniform(draw)[0])
-        phi = phi.detach() if self.local else phi
-        if isinstance(step, Flip):
-            return step(phi, [noise.uniform(draw, field) for field in range(phi.ndim)])
-        if isinstance(step.update, Overrelaxation):
-            return self.calls[Sweep](step, phi, self.masks, None, noise.uniform(draw, 0))
-        return self.calls[Sweep](step, phi, self.masks, *noise.normal_and_uniform(draw))
+            return step.prior.sample(*step.prior.noise(noise, draw))
+        call = self.calls[Sweep] if step.move.compiles else Sweep.__call__
+        field = field.detach() if self.local else field
+        return call(step, field, self.masks, step.move.noise(noise, draw))
 
     def run(
         self, batch: Batch, observer: Observer | None = None, trace: list[Any] | None = None
@@ -149,39 +143,39 @@ class TorchProgram:
         noise, draws = self.noise(self.flow, batch), 0
         records: list[Tensor] = []  # each (record, row, trajectory)
         work = torch.zeros(batch.size, dtype=torch.float64, device=self.device)
-        phi = work.new_empty(0, dtype=self.flow.weights.dtype)
+        field = work.new_empty(0, dtype=self.flow.weights.dtype)
         for step in self.steps:
-            in_kernels, before = not isinstance(step, Step), phi
+            in_kernels, before = not isinstance(step, Step), field
             if in_kernels:
-                phi, work, more = step(phi, work, batch)
+                field, work, more = step(field, work, batch)
                 records += [more] if len(more) else []
                 draws += step.draws
             elif isinstance(step, RANDOM_STEPS):
-                phi = self._draw(step, phi, noise, draws)
+                field = self._draw(step, field, noise, draws)
                 draws += 1
             elif isinstance(step, Record):
-                records.append(self.calls[Record](step, phi, work)[None])
+                records.append(self.calls[Record](step, field, work)[None])
             else:
-                phi, change = self.calls[type(step)](step, phi)
+                field, change = self.calls[type(step)](step, field)
                 work = work + change
             if trace is not None and (step.trains if in_kernels else isinstance(step, Transform)):
-                trace.append((step, before.detach(), phi))
+                trace.append((step, before.detach(), field))
             if batch.watch:
                 batch.watch.note(0 if in_kernels else batch.size)
             enough = in_kernels or self.shows_fields or len(records) == RECORDS_AT_ONCE
             if observer and records and (enough or step is self.steps[-1]):
-                fields = phi.numpy(force=True) if self.shows_fields else None
+                fields = field.numpy(force=True) if self.shows_fields else None
                 observer(torch.cat(records).numpy(force=True), fields)
                 records = []
-        return phi, work, records
+        return field, work, records
 
     def sample(
         self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
     ) -> Trajectories:
         with torch.no_grad(), _repeatable(self.device):
-            phi, work, records = self.run(batch, observer)
+            field, work, records = self.run(batch, observer)
         rows = torch.cat(records).numpy(force=True) if records else np.empty((0, 0, batch.size))
-        fields = phi.numpy(force=True) if keep_fields else None
+        fields = field.numpy(force=True) if keep_fields else None
         return Trajectories(work.numpy(force=True), rows, fields)
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
@@ -198,28 +192,28 @@ class TorchProgram:
             return self._jacobian(batch)
 
     def _jacobian(self, batch: Batch) -> tuple[Floats, Floats]:
-        """Trajectories are independent, so one backward pass gives each its own ∂w/∂φ after every
-        layer. The layers then go on from there, one at a time."""
+        """Trajectories are independent, so one backward pass gives each its own gradient after
+        every layer. The layers then go on from there, one at a time."""
         trace: list[Any] = []
         work = self.run(batch, trace=trace)[1]
         trace = [(step, before, after) for step, before, after in trace if after.requires_grad]
         outputs = [after for _, _, after in trace]
         upstream = torch.autograd.grad(work.sum(), outputs, materialize_grads=True)
         rows = np.zeros((batch.size, len(self.flow.weights)))
-        for (step, before, _), grad_phi in zip(trace, upstream, strict=True):
+        for (step, before, _), grad_field in zip(trace, upstream, strict=True):
             if isinstance(step, Transform):
-                for parameter, part in _own_gradients(step, before, grad_phi):
+                for parameter, part in _own_gradients(step, before, grad_field):
                     start = self.flow.offsets[id(parameter)]
                     rows[:, start : start + parameter.numel()] += part.numpy(force=True)
             else:
-                rows += step.own_gradients(batch, before, grad_phi)
+                rows += step.own_gradients(batch, before, grad_field)
             if batch.watch:
                 batch.watch.note(0)
         return work.numpy(force=True), rows
 
 
 def _own_gradients(
-    step: Transform, phi: Tensor, grad_phi: Tensor
+    step: Transform, field: Tensor, grad_field: Tensor
 ) -> Iterator[tuple[Tensor, Tensor]]:
     """Each parameter of a layer, with its gradient for each trajectory: (trajectory, weight).
 
@@ -228,9 +222,9 @@ def _own_gradients(
     parameters = [p for p in step.coupling.parameters() if p.requires_grad]
     if not parameters:
         return
-    after, change = step(phi)
+    after, change = step(field)
     v = torch.ones_like(change, requires_grad=True)
-    total = (v * (lattice_sum(grad_phi * after) + change)).sum()
+    total = (v * ((grad_field * after).flatten(1).sum(1, dtype=torch.float64) + change)).sum()
     sums = torch.autograd.grad(total, parameters, create_graph=True, allow_unused=True)
     for parameter, summed in zip(parameters, sums, strict=True):
         if summed is not None and summed.requires_grad:

@@ -14,19 +14,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snfrun.arrays import Floats
 from snfrun.backends import assembly
 from snfrun.backends.assembly import Assembly, instruction
 from snfrun.backends.eager import Noise, TorchProgram
-from snfrun.backends.program import Batch, Observer, Program, Trajectories, Watch, actor, has_kernel
+from snfrun.backends.program import Batch, Observer, Program, Trajectories, Watch
+from snfrun.base.arrays import Floats
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import RANDOM_STEPS, Record, Step, Sweep, Transform
 from snfrun.kernels import interpreter
-from snfrun.kernels.interpreter import OPS
 from snfrun.kernels.simd import LANES, MAX_LANES, Array, aligned_zeros
 from snfrun.kernels.sites import neighbour_table, square_table
-from snfrun.kernels.tile import DRAW, OP, OPTION
-from snfrun.physics.observables import RECORD_HEAD
+from snfrun.kernels.tile import DRAW, OPTION
 
 CHUNK_UPDATES = 2**25  # sites × steps in a chunk: some tens of milliseconds
 CHUNK_RECORD_BYTES = 2**24
@@ -49,7 +47,7 @@ def _padded(values: Any, size: int, dtype: type) -> Array:
 
 
 def _chunk_size(flow: Flow, steps: int, records: int, training_batch: int | None = None) -> int:
-    size = min(CHUNK_UPDATES // (steps * flow.lattice.volume), 8192)
+    size = min(CHUNK_UPDATES // (steps * flow.model.size), 8192)
     if training_batch:  # enough chunks to share among many threads
         size = min(size, max(64, training_batch // 32))
     size = min(size, CHUNK_RECORD_BYTES // (_record_bytes(flow) * max(1, records)))
@@ -57,26 +55,30 @@ def _chunk_size(flow: Flow, steps: int, records: int, training_batch: int | None
 
 
 def _record_bytes(flow: Flow) -> int:
-    return 8 * (RECORD_HEAD + flow.lattice.nt)
+    return 8 * flow.model.record_rows
 
 
 class KernelProgram:
     def __init__(self, flow: Flow, assembled: Assembly, local: bool = False) -> None:
         self.flow, self.assembled, self.local = flow, assembled, local
         code, shape = assembled.code, flow.lattice.shape
-        self.length, self.trains = len(code), assembly.described(code, "trained").any()
+        self.kernels, self.length = flow.model.kernels(), len(code)
+        self.trains = assembly.described(self.kernels, code, "trained").any()
         self.constants = assembled.constants.astype(np.float32)
         self.weights = flow.weights.detach().numpy() if self.trains else self.constants[:0]
         self.sites = neighbour_table(shape)
-        self.squares = square_table(shape) if OPS["cnn"] in code[:, OP] else self.sites
-        self.forward_pass = code, assembly.tape_length(code, flow.lattice.volume)
-        self.kernel = interpreter.compiled()
+        on_squares = assembly.described(self.kernels, code, "reads_squares").any()
+        self.squares = square_table(shape) if on_squares else self.sites
+        self.forward_pass = code, assembly.tape_length(self.kernels, code, flow.lattice.volume)
+        self.kernel = interpreter.compiled(self.kernels)
 
     @functools.cached_property
     def both_passes(self) -> tuple[Array, int]:
         """The instructions, and the length of their tape."""
-        code = assembly.with_backward(self.assembled.code, self.flow.lattice.volume, self.local)
-        return code, assembly.tape_length(code, self.flow.lattice.volume)
+        code = assembly.with_backward(
+            self.kernels, self.assembled.code, self.flow.lattice.volume, self.local
+        )
+        return code, assembly.tape_length(self.kernels, code, self.flow.lattice.volume)
 
     def chunk_size(self, training_batch: int | None = None) -> int:
         return _chunk_size(self.flow, self.length, self.assembled.records, training_batch)
@@ -100,11 +102,12 @@ class KernelProgram:
         lattice, watch, backward = self.flow.lattice, batch.watch or Watch(), grad_work is not None
         code, tape = self.both_passes if backward else self.forward_pass
         work = _padded(work, batch.size, np.float64)
-        rows = RECORD_HEAD + lattice.nt
+        size, rows = self.flow.model.size, self.flow.model.record_rows
         records = aligned_zeros((self.assembled.records, rows, len(work)), np.float64)
         tiles, weights = len(work) // LANES if each else 1, len(self.weights) if backward else 0
         grad_weights = aligned_zeros((tiles, weights, LANES), np.float64)
-        scratch = interpreter.SCRATCH_FIELDS * lattice.volume + interpreter.MARGIN + tape
+        grad_at, copies = size + self.kernels.spare(lattice.volume), size * backward
+        layout = size, grad_at, grad_at + copies, grad_at + 2 * copies
         self.kernel(
             code,
             self.constants,
@@ -124,7 +127,8 @@ class KernelProgram:
             grad_out,
             grad_in,
             grad_weights,
-            _scratch(scratch * LANES),
+            _scratch((layout[-1] + tape) * LANES),
+            layout,
             watch.cells,
         )
         watch.note(0)
@@ -135,7 +139,7 @@ class KernelProgram:
         return work[: batch.size], records[..., : batch.size], gradient
 
     def _fields(self, batch: Batch) -> Array:
-        return np.zeros((batch.size, self.flow.lattice.volume), np.float32)
+        return np.zeros((batch.size, self.flow.model.size), np.float32)
 
     def sample(
         self,
@@ -149,7 +153,7 @@ class KernelProgram:
         if observer:
             observer(records, None)
             records = records[:0]
-        shape = (batch.size, *self.flow.lattice.shape)
+        shape = (batch.size, *self.flow.model.shape)
         return Trajectories(work, records, fields.reshape(shape) if keep_fields else None)
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
@@ -172,28 +176,28 @@ class Segment(KernelProgram):
     def draws(self) -> int:
         return self.assembled.draws
 
-    def __call__(self, phi: Tensor, work: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
+    def __call__(self, field: Tensor, work: Tensor, batch: Batch) -> tuple[Tensor, Tensor, Tensor]:
         weights = self.flow.weights if self.trains else None
-        return _SegmentFunction.apply(phi, work, weights, self, batch)
+        return _SegmentFunction.apply(field, work, weights, self, batch)
 
-    def own_gradients(self, batch: Batch, phi: Tensor, grad_phi: Tensor) -> Floats:
+    def own_gradients(self, batch: Batch, field: Tensor, grad_field: Tensor) -> Floats:
         """Its share of each trajectory's gradient, from its input and its output's gradient."""
-        fields = {"fields_in": _rows(phi), "grad_out": _rows(grad_phi)}
+        fields = {"fields_in": _rows(field), "grad_out": _rows(grad_field)}
         return self._call(batch, grad_work=1.0, each=True, **fields)[2]
 
     def backward(
-        self, batch: Batch, phi: Tensor, grad_phi: Tensor, grad_work: Tensor
+        self, batch: Batch, field: Tensor, grad_field: Tensor, grad_work: Tensor
     ) -> tuple[Tensor | None, Tensor | None]:
         grad_in = self._fields(batch)
         _, _, grad_weights = self._call(
             batch,
-            fields_in=_rows(phi),
+            fields_in=_rows(field),
             grad_work=grad_work.numpy(),
-            grad_out=_rows(grad_phi),
+            grad_out=_rows(grad_field),
             grad_in=grad_in,
         )
         return (
-            torch.from_numpy(grad_in).view_as(phi) if len(phi) else None,
+            torch.from_numpy(grad_in).view_as(field) if len(field) else None,
             torch.from_numpy(grad_weights).float() if self.trains else None,
         )
 
@@ -201,17 +205,22 @@ class Segment(KernelProgram):
 class _SegmentFunction(torch.autograd.Function):
     @staticmethod
     def forward(
-        ctx: Any, phi: Tensor, work: Tensor, weights: Tensor | None, segment: Segment, batch: Batch
+        ctx: Any,
+        field: Tensor,
+        work: Tensor,
+        weights: Tensor | None,
+        segment: Segment,
+        batch: Batch,
     ) -> tuple[Tensor, ...]:
         ctx.segment, ctx.batch = segment, batch
-        ctx.save_for_backward(phi)
-        out = segment.sample(batch, True, fields_in=_rows(phi), work=work.detach().numpy())
+        ctx.save_for_backward(field)
+        out = segment.sample(batch, True, fields_in=_rows(field), work=work.detach().numpy())
         return tuple(map(torch.from_numpy, (out.fields, out.work, out.records)))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        grad_phi, grad_weights = ctx.segment.backward(ctx.batch, *ctx.saved_tensors, *grads[:2])
-        return grad_phi, grads[1], grad_weights, None, None
+        grad_field, grad_weights = ctx.segment.backward(ctx.batch, *ctx.saved_tensors, *grads[:2])
+        return grad_field, grads[1], grad_weights, None, None
 
 
 class KernelNoise(Noise):
@@ -221,15 +230,16 @@ class KernelNoise(Noise):
         self.flow, self.batch = flow, batch._replace(watch=None)
 
     def _field(self, draw: int, option: int) -> Tensor:
-        code = np.array([instruction("noise", {DRAW: draw, OPTION: option})])
+        operation = assembly.operations(self.flow.model.kernels())["noise"]
+        code = np.array([instruction(operation, {DRAW: draw, OPTION: option})])
         program = KernelProgram(self.flow, Assembly(code, np.empty(0)))
         return torch.from_numpy(program.sample(self.batch, True).fields).to(self.flow.weights.dtype)
 
     def normal_and_uniform(self, draw: int) -> tuple[Tensor, Tensor]:
         return self._field(draw, 0), self._field(draw, 1)
 
-    def uniform(self, draw: int, field: int) -> Tensor:
-        return self._field(draw, 2 + field)
+    def uniform(self, draw: int, number: int) -> Tensor:
+        return self._field(draw, 2 + number)
 
 
 class _MixedProgram(TorchProgram):
@@ -243,7 +253,7 @@ class _MixedProgram(TorchProgram):
         """Whole tiles, unless torch does much of the work and sets the size."""
         if training_batch or any(isinstance(step, Transform | Sweep) for step in self.steps):
             return super().chunk_size(training_batch)
-        by_fields = MAX_LANES * max(1, CHUNK_FIELD_SITES // (MAX_LANES * self.flow.lattice.volume))
+        by_fields = MAX_LANES * max(1, CHUNK_FIELD_SITES // (MAX_LANES * self.flow.model.size))
         return min(_chunk_size(self.flow, self.length, self.records), by_fields)
 
 
@@ -266,7 +276,7 @@ def fused_program(
     most = 1 if shows_fields else max(1, LEG_RECORD_BYTES // (MAX_LANES * _record_bytes(flow)))
     parts: list[Any] = []
     draws = 0
-    for fusable, group in itertools.groupby(steps, lambda step: has_kernel(actor(step))):
+    for fusable, group in itertools.groupby(steps, lambda step: step.kernel is not None):
         for leg in _legs(group, most):
             parts += [Segment(flow, assembly.assemble(flow, leg, draws), local)] if fusable else leg
             draws += sum(isinstance(step, RANDOM_STEPS) for step in leg)

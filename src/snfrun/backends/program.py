@@ -2,15 +2,16 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from torch import Tensor
 
-from snfrun.arrays import Floats
-from snfrun.flow.steps import Start, Step, Sweep, Transform
-from snfrun.flow.updates import BuiltInUpdate, Hybrid
-from snfrun.physics.action import Action
+from snfrun.base.arrays import Floats
+from snfrun.flow.base import Move
+from snfrun.flow.steps import Step, Sweep
+from snfrun.physics import terms
+from snfrun.physics.terms import Coefficients
 
 
 class AbandonedError(Exception):
@@ -54,8 +55,8 @@ def stream_key(*words: object) -> int:
 
 class Trajectories(NamedTuple):
     work: Floats  # (trajectory,)
-    records: Floats  # (Record step, 4 + N_t, trajectory); none if an observer took them
-    fields: Floats | None  # (trajectory, *lattice.shape), if asked for
+    records: Floats  # (Record step, row, trajectory); none if an observer took them
+    fields: Floats | None  # (trajectory, *shape of a field), if asked for
 
 
 # Takes the next few records. A program that shows fields gives one at a time, with its fields.
@@ -82,29 +83,13 @@ class Program(Protocol):
 
 
 def sweep_constants(steps: Sequence[Step]) -> dict[int, list[float]]:
-    """Those of every sweep of a built-in update, by the step's id. One call serves all stages."""
-    by_update: dict[BuiltInUpdate, dict[int, Action]] = {}
+    """Those of every sweep, by the step's id. One call of a move serves all its stages."""
+    by_move: dict[Move, dict[int, Coefficients]] = {}
     for step in steps:
-        if isinstance(step, Sweep) and isinstance(step.update, BuiltInUpdate):
-            by_update.setdefault(step.update, {})[id(step)] = step.action
+        if isinstance(step, Sweep):
+            by_move.setdefault(step.move, {})[id(step)] = step.action
     found: dict[int, list[float]] = {}
-    for update, actions in by_update.items():
-        columns = update.constants(Action(*np.array(list(actions.values()), float).T))
+    for move, actions in by_move.items():
+        columns = move.constants(terms.stacked(list(actions.values())))
         found.update(zip(actions, np.stack(np.broadcast_arrays(*columns), 1).tolist(), strict=True))
     return found
-
-
-def actor(step: Step) -> Any:
-    """The component that does a step's work, or else the step itself."""
-    if isinstance(step, Sweep):
-        return step.update
-    if isinstance(step, Transform):
-        return step.coupling
-    return step.prior if isinstance(step, Start) else step
-
-
-def has_kernel(part: Any) -> bool:
-    """Built-in components name theirs. A user's subclass may have changed the formula."""
-    if not type(part).__module__.startswith("snfrun."):
-        return False
-    return isinstance(part, Hybrid) or getattr(part, "fused_kernel", None) is not None

@@ -6,24 +6,25 @@ from dataclasses import replace
 
 import torch
 
-from snfrun.cli.parser import Parser
+from snfrun.base.errors import InputError
 from snfrun.config.compose import composing, typed
 from snfrun.config.groups import BUILT_IN, PRIMARY
 from snfrun.config.overrides import key_of, normalise
+from snfrun.config.parser import Parser
 from snfrun.config.sources import Library
-from snfrun.errors import InputError
+from snfrun.flow.model import Case
 from snfrun.host import devices
 from snfrun.host.progress import progress
-from snfrun.notation import describe_run
+from snfrun.schema.settings import Config
 from snfrun.selfcheck import KEYS
-from snfrun.selfcheck.cases import MAX_SIGMAS, Case, Outcome, all_cases, run_case
+from snfrun.selfcheck.cases import MAX_SIGMAS, Outcome, all_cases, run_case
 from snfrun.selfcheck.facts import facts
 from snfrun.selfcheck.timing import speeds
-from snfrun.settings import Config
+from snfrun.words.notation import describe_run
 
 log = logging.getLogger(__name__)
 
-Outcomes = dict[Case, Outcome]
+Outcomes = list[Outcome]  # one for each case
 
 
 def _config(overrides: Sequence[str]) -> Config:
@@ -51,12 +52,17 @@ def _backends(config: Config) -> dict[str, Config]:
     return found
 
 
+def _choice(case: Case) -> str:
+    action = case.sections["action"].get("name")
+    return f"{case.kind}={case.name}" + (f" of {action}" if action else "")
+
+
 def _run_cases(title: str, config: Config, cases: list[Case]) -> Outcomes:
-    outcomes = {}
+    outcomes = []
     with progress(f"Checking {title}", 0, len(cases)) as advance:
         for case in cases:
-            outcomes[case] = run_case(config, case)
-            advance(len(outcomes), case.choice)
+            outcomes.append(run_case(config, case))
+            advance(len(outcomes), _choice(case))
     return outcomes
 
 
@@ -71,10 +77,10 @@ def _cell(outcomes: list[Outcome]) -> str:
 
 def _component_rows(cases: list[Case], columns: dict[str, Outcomes]) -> list[list[str]]:
     rows = [["component", "dimensions", *columns]]
-    for choice in dict.fromkeys(case.choice for case in cases):
-        own = [case for case in cases if case.choice == choice]
-        dims = sorted({case.theory.lattice.dim for case in own})
-        cells = [_cell([outcomes[case] for case in own]) for outcomes in columns.values()]
+    for choice in dict.fromkeys(map(_choice, cases)):
+        own = [number for number, case in enumerate(cases) if _choice(case) == choice]
+        dims = sorted({cases[number].sections["lattice"]["dim"] for number in own})
+        cells = [_cell([outcomes[number] for number in own]) for outcomes in columns.values()]
         rows.append([choice, " ".join(map(str, dims)), *cells])
     return rows
 
@@ -124,9 +130,9 @@ def check(arguments: Sequence[str]) -> int:
         _component_rows(cases, columns),
     )
     faults += [
-        f"{case.choice} on {title} ({case.theory}): {fault}"
+        f"{_choice(case)} on {title} ({case.theory}): {fault}"
         for title, outcomes in columns.items()
-        for case, outcome in outcomes.items()
+        for case, outcome in zip(cases, outcomes, strict=True)
         for fault in outcome.faults
     ]
     _print_table(

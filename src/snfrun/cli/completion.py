@@ -6,12 +6,12 @@ import os
 from collections.abc import Sequence
 
 from snfrun import selfcheck
-from snfrun.cli.options import make_parser
+from snfrun.base.errors import InputError
 from snfrun.config import yaml_files
 from snfrun.config.groups import GROUPS, SUFFIXES, search_folders
+from snfrun.config.options import make_parser
 from snfrun.config.values import fixed_keys, sections
-from snfrun.errors import InputError
-from snfrun.registry import KINDS
+from snfrun.schema.kinds import COMPONENTS
 
 # With no answer from snfrun, bash completes a file name.
 INSTALL = """\
@@ -37,7 +37,7 @@ def _options(group: str) -> dict[str, list[str]]:
 def _keys() -> list[str]:
     keys = [key for key in fixed_keys() if key not in sections()]
     keys += [*GROUPS, "hydra/launcher", "hydra.run.dir", "hydra.sweep.dir"]
-    for kind in KINDS:
+    for kind in COMPONENTS:
         keys += [f"{kind}.{k}" for names in _options(kind).values() for k in names if k != "name"]
     return keys
 

@@ -1,35 +1,21 @@
 """`snfrun solve`, `train` and `measure`: plan the jobs, then run or submit them."""
 
-import argparse
 import logging
 from collections.abc import Sequence
 
-from snfrun.cli.options import parse
-from snfrun.cli.show import only_shows, show
+from snfrun.base.errors import InputError
 from snfrun.cli.task import FAILED, run_in_hydra
 from snfrun.config.compose import HYDRA_ERRORS, explain
-from snfrun.config.plan import PlannedJob, Request, Sweep, plan
+from snfrun.config.options import parse
+from snfrun.config.plan import PlannedJob, Sweep, make_request, plan
 from snfrun.config.recording import as_hydra_sweep
-from snfrun.errors import InputError
+from snfrun.config.show import only_shows, show
 from snfrun.host import ranks
 from snfrun.host.signals import InterruptedRunError
 from snfrun.runs.find import find_repeat
 from snfrun.runs.job import command_line
 
 log = logging.getLogger(__name__)
-
-
-def make_request(command: str, options: argparse.Namespace, n_ranks: int = 1) -> Request:
-    return Request(
-        command,
-        options.overrides,
-        options.config_name,
-        options.config_dir,
-        options.multirun,
-        tuple(options.plugin),
-        options.shard,
-        n_ranks,
-    )
 
 
 def _run_sweep(jobs: list[PlannedJob], sweep: Sweep) -> list[int]:

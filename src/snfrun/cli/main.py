@@ -6,11 +6,10 @@ import sys
 from collections.abc import Sequence
 
 import snfrun
+from snfrun.base.errors import InputError, unknown_name
 from snfrun.cli.stdio import prepare_streams
-from snfrun.config.groups import GROUPS, built_in_options
-from snfrun.errors import InputError, unknown_name
+from snfrun.config.groups import GROUPS, JOB_COMMANDS, built_in_options
 
-JOB_COMMANDS = ("train", "measure", "solve")  # these take overrides
 COMMANDS = (*JOB_COMMANDS, "report", "check")
 
 HELP = """\
@@ -23,10 +22,10 @@ snfrun: free energies of lattice field theories from stochastic normalizing flow
   snfrun check   [device=...]      test this machine against exact values, and time it
 
 Examples
-  snfrun train +experiment=phi4_16x8
-  snfrun solve lattice.size=32 action.kappa=0.27 measure.target_error=1e-5
+  snfrun train +experiment={experiment}
+  snfrun solve lattice.size=32 measure.target_error=1e-5
   snfrun measure run=outputs/... lattice.ns=64 measure.n_meas=1e6
-  snfrun train -m +experiment=phi4_16x8 n_ab=6,12,24 n_sb=0,6,12,24
+  snfrun train -m +experiment={experiment} n_ab=6,12,24 n_sb=0,6,12,24
   snfrun train resume=outputs/...
   snfrun train my-settings.yaml note='first try'
 
@@ -49,7 +48,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
     asks_for_help = command in JOB_COMMANDS and ("-h" in rest or "--help" in rest)
     if command in ("-h", "--help", "help") or asks_for_help:
         groups = (f"  {group + '=':<12}{', '.join(built_in_options(group))}" for group in GROUPS)
-        print(HELP.format(groups="\n".join(groups)))
+        print(HELP.format(groups="\n".join(groups), experiment=built_in_options("experiment")[0]))
         return 0
     if "--version" in arguments:
         print(f"snfrun {snfrun.__version__}")

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-from snfrun.cli.parser import Parser
-from snfrun.errors import InputError, RunError
+from snfrun.base.errors import InputError, RunError
+from snfrun.config.parser import Parser
 from snfrun.report import (
     binder,
     curve_figures,
@@ -42,8 +42,8 @@ def _options(arguments: Sequence[str]) -> Any:
     add("--out", metavar="DIR", type=_path, help="default: PATH/report; ./report for several")
     add("--csv", metavar="FILE", type=_path, help="default: DIR/table.csv")
     several: dict[str, Any] = {"type": _names, "action": "extend", "default": []}
-    add("--x", metavar="SETTING", help="draw against this, such as action.kappa", **several)
-    add("--y", metavar="ESTIMATE", help="draw these, such as binder,phi2", **several)
+    add("--x", metavar="SETTING", help="draw against this, such as n_sb", **several)
+    add("--y", metavar="ESTIMATE", help="draw these, such as binder,ess", **several)
     return parser.parse_intermixed_args(arguments)
 
 

@@ -18,14 +18,14 @@ from hydra.types import HydraContext
 from hydra_plugins.hydra_submitit_launcher.config import BaseQueueConf  # type: ignore
 from omegaconf import DictConfig, open_dict, read_write
 
+from snfrun.base.errors import RunError
+from snfrun.base.text import shown
 from snfrun.cli.stdio import prepare_streams
 from snfrun.cli.task import FAILED, run_in_hydra
 from snfrun.config.compose import plain_loader, select
 from snfrun.config.overrides import literal, quoted
 from snfrun.config.plan import PlannedJob, is_slurm
-from snfrun.errors import RunError
 from snfrun.host import signals
-from snfrun.notation import shown
 
 log = logging.getLogger(__name__)
 

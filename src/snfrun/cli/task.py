@@ -3,15 +3,15 @@
 import logging
 import signal
 
+from snfrun.base.errors import InputError, RunError
+from snfrun.base.text import shown
 from snfrun.config import plugins
 from snfrun.config.plan import PlannedJob
 from snfrun.config.recording import as_hydra_job
-from snfrun.errors import InputError, RunError
 from snfrun.host import ranks, signals
-from snfrun.notation import shown
 from snfrun.runs.execute import execute
 from snfrun.runs.job import Job
-from snfrun.summary import summary
+from snfrun.words.summary import summary
 
 log = logging.getLogger(__name__)
 

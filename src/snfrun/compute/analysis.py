@@ -5,22 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.compute import checks, coverage
 from snfrun.compute.engine import Engine
 from snfrun.compute.rounding import log_z_floor
 from snfrun.compute.sampling import Samples
 from snfrun.compute.verdict import Finding, Verdict, everywhere
-from snfrun.physics import observables
-from snfrun.physics.action import Action
-from snfrun.physics.observables import own_names
+from snfrun.physics import terms
+from snfrun.physics.observables import scalars
+from snfrun.physics.terms import Coefficients
 from snfrun.stats import bennett, chain, jackknife
 from snfrun.stats.jackknife import Estimate, estimate_of
 from snfrun.stats.weights import Tally
-
-
-def _coefficients(actions: list[Action]) -> dict[str, Floats]:
-    return dict(zip(Action._fields, np.array(actions, float).T, strict=True))
 
 
 def _near_zero(root: Estimate) -> Estimate:
@@ -41,6 +37,7 @@ class Analysis:
     def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
         self.streams, self.flow, self.forward = engine.streams, engine.flow, samples["forward"]
         self.settings, self.work = engine.config.measure, self.forward.kept["work"]
+        self.has_points = bool(engine.config.scan.at)  # each with a verdict of its own
         self.prefix = "delta_" if self.flow.prior.log_z0 is None else ""
         self.log_z0 = self.flow.prior.log_z0 or 0.0
         self.floor = log_z_floor(engine, self.forward.tallies["final"], self.forward.columns)
@@ -48,7 +45,7 @@ class Analysis:
 
         actions = self.flow.actions()
         self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.prior.log_z0}
-        self.datasets["protocol"] = _coefficients(actions)
+        self.datasets["protocol"] = terms.by_name(actions)
         self.evidence: dict[str, Any] = {"log_z_floor": self.floor}
         self.findings: list[Finding] = []
         self.estimates: dict[str, Estimate] = {}
@@ -63,10 +60,8 @@ class Analysis:
             self._add_reverse(samples["reverse"])
         if self.settings.independence_mh:
             self._add_chain()
-        if self.settings.scan:
-            self._add_stages(actions[1:])
-        if self.settings.scan_kappa:
-            self._add_points()
+        if self.settings.scan or self.has_points:
+            self._add_scan(self.flow.points if self.has_points else actions[1:])
 
     @property
     def verdict(self) -> Verdict:
@@ -74,9 +69,9 @@ class Analysis:
 
     @property
     def reliable_throughout(self) -> bool:
-        """At every κ of a scan too."""
+        """At every point of a scan too."""
         reliable = self.verdict.reliable
-        return bool(reliable.all() if self.settings.scan_kappa else reliable[-1])
+        return bool(reliable.all() if self.has_points else reliable[-1])
 
     @property
     def content(self) -> dict[str, Any]:
@@ -85,7 +80,7 @@ class Analysis:
         content: dict[str, Any] = self.datasets | {"estimates": verdict.on(self.estimates)}
         if self.scan:
             content["scan"] = content["scan"] | verdict.on(self.scan, scan=True)
-        if self.settings.scan_kappa:
+        if self.has_points:
             content["scan"]["reliable"] = verdict.reliable
         return content
 
@@ -118,12 +113,12 @@ class Analysis:
     ) -> dict[str, Estimate]:
         """From the jackknife arrays of the columns' means and, if they have any, of the weights."""
         columns, lattice, found = self.forward.columns, self.flow.lattice, {}
-        for name, array in observables.scalars(means, columns, lattice).items():
-            made_of = [] if name in own_names(columns) else observables.averages_in(name, lattice)
-            parts = [means[..., columns.index(average)] for average in made_of]
+        table = self.flow.model.description.observables
+        for name, (observable, array) in scalars(table, means, columns, lattice).items():
+            parts = [means[..., columns.index(average)] for average in observable.averages(lattice)]
             self._judge_tail(prefix + name, [array, *parts], log_ratio)
             estimate = estimate_of(array)
-            found[prefix + name] = _near_zero(estimate) if name in observables.ROOTS else estimate
+            found[prefix + name] = _near_zero(estimate) if observable.is_root else estimate
         return found
 
     def _at_stage(self, tally: Tally) -> dict[str, Estimate]:
@@ -145,41 +140,38 @@ class Analysis:
         deviation = self.work - centre
         mean = jackknife.mean(deviation, edges)
         square = jackknife.mean(np.square(deviation, out=deviation), edges)
-        correlator = tally.averages()[:, len(self.forward.columns) :]
+        profiles = self.flow.model.profiles(tally.averages()[:, len(self.forward.columns) :])
         others = {
             "work_mean": centre + mean,
             "work_variance": (square - mean**2) * len(self.work) / (len(self.work) - 1),
-            "correlator": correlator,
-            "effective_mass": observables.effective_mass(correlator),
+            **profiles,
         }
         self.estimates = self._at_stage(tally) | {n: estimate_of(a) for n, a in others.items()}
-        self._judge_tail("correlator", [correlator], tally.log_ratio())
-        of_correlator = [f.doubt for f in self.findings if f.names == ["correlator"]]
-        self.findings += [Finding(doubt, ["effective_mass"]) for doubt in of_correlator]
+        for averaged in list(profiles)[:1]:  # the others follow from it, and share its doubts
+            self._judge_tail(averaged, [profiles[averaged]], tally.log_ratio())
+            doubts = [f.doubt for f in self.findings if f.names == [averaged]]
+            self.findings += [Finding(doubt, list(profiles)[1:]) for doubt in doubts]
         f = self.estimates[name := f"{self.prefix}free_energy"]
         assert f.jackknife is not None
         self.estimates[name] = replace(f, error_of_error=jackknife.error_of_error(f.jackknife))
 
-    def _add_stages(self, actions: list[Action]) -> None:
-        """A stage's weights are known only by their bins, so it shares the last one's verdict."""
-        tally, count = self.forward.tallies["scan"], len(self.work)
-        self.findings = [f._replace(points="all") if f.names is None else f for f in self.findings]
-        self.datasets["scan"], self.scan = _coefficients(actions), self._at_stage(tally)
-        too_few = self.scan["ess"].value * count < checks.MIN_EFFECTIVE_SAMPLES
-        poor = np.append((too_few | checks.are_uneven(tally))[:-1], False)
-        if poor.any():
-            self.findings.append(Finding(checks.UNEVEN_AT_A_POINT, list(self.scan), poor))
-
-    def _add_points(self) -> None:
-        """Each has weights of its own."""
-        tally, works = self.forward.tallies["scan"], enumerate(self.forward.kept["scan_work"])
-        judged = [checks.of_weights(work, tally.at(point)) for point, work in works]
-        evidence = {name: np.array([e[name] for e, _ in judged]) for name in judged[0][0]}
-        self.datasets["scan"] = _coefficients(self.flow.points) | evidence
+    def _add_scan(self, actions: list[Coefficients]) -> None:
+        """Where only the bins of a point's weights are known, it shares the last one's verdict."""
+        tally, works = self.forward.tallies["scan"], self.forward.kept.get("scan_work")
+        self.datasets["scan"] = terms.by_name(actions)
+        if works is None:
+            self.findings = [f if f.names else f._replace(points="all") for f in self.findings]
         self.scan = self._at_stage(tally)
-        poor = np.array([*(bool(findings) for _, findings in judged[:-1]), False])
-        if poor.any():
-            self.findings.append(Finding(checks.UNEVEN_AT_A_POINT, points=poor))
+        too_few = self.scan["ess"].value * len(self.work) < checks.MIN_EFFECTIVE_SAMPLES
+        poor, names = too_few | checks.are_uneven(tally), list(self.scan) if works is None else None
+        if works is not None:
+            judged = [checks.of_weights(work, tally.at(point)) for point, work in enumerate(works)]
+            self.datasets["scan"] |= {n: np.array([e[n] for e, _ in judged]) for n in judged[0][0]}
+            poor = np.array([bool(findings) for _, findings in judged])
+        if poor[:-1].any():
+            self.findings.append(
+                Finding(checks.UNEVEN_AT_A_POINT, names, np.append(poor[:-1], False))
+            )
 
     def _drift(self, name: str, samples: Samples, key: str) -> list[Finding]:
         sigmas, findings = checks.of_thermalisation(samples.tallies["drift"], key)
@@ -188,9 +180,7 @@ class Analysis:
 
     def _add_check(self, samples: dict[str, Samples]) -> None:
         least = self.estimates[f"{self.prefix}log_z"].error
-        missed, error = coverage.missed_share(
-            samples, self.floor if self.settings.scan_kappa else least
-        )
+        missed, error = coverage.missed_share(samples, self.floor if self.has_points else least)
         self.evidence |= {"missed_share": missed, "check_samples": samples["check"].total}
         drifts = self._drift("check", samples["check"], "measure.thermalisation")
         self.findings += everywhere(checks.of_coverage(missed, error) + drifts)
@@ -228,7 +218,7 @@ class Analysis:
     def _add_chain(self) -> None:
         rng = np.random.default_rng(self.streams.key("independence_mh"))
         primaries = self.forward.kept["primaries"]
-        acceptance, tau, means = chain.analyse(self.work, primaries, rng, observables.JUDGED)
+        acceptance, tau, means = chain.analyse(self.work, primaries, rng, self.flow.model.judged)
         self.estimates |= {"mh_acceptance": estimate_of(acceptance), "mh_tau_int": estimate_of(tau)}
         self.estimates |= self._observables(means, None, "mh_")
         self.findings += checks.of_chain(tau[0], len(self.work))

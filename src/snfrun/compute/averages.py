@@ -2,20 +2,20 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from snfrun import registry
-from snfrun.arrays import Floats
 from snfrun.backends.program import Batch
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError, RunError
 from snfrun.compute.engine import Engine
 from snfrun.compute.sampling import Summary
-from snfrun.errors import InputError, RunError
+from snfrun.flow.model import Model
 from snfrun.flow.steps import Record, Step
-from snfrun.physics import observables
-from snfrun.physics.action import Action
-from snfrun.physics.observables import JUDGED, OWN, PRIMARIES, Sums
+from snfrun.physics import terms
+from snfrun.physics.observables import OWN, own_names
+from snfrun.schema import registry
 
 
 class Averages(NamedTuple):
@@ -24,22 +24,24 @@ class Averages(NamedTuple):
     total_work: Floats  # (trajectory,)
     work: Floats  # (point, trajectory)
     columns: Floats  # (point, column, trajectory)
-    correlator: Floats  # (t, trajectory), at the last point
+    profile: Floats  # (entry, trajectory), at the last point
 
-    def drift(self) -> tuple[Floats, Floats]:
+    def drift(self, judged: int) -> tuple[Floats, Floats]:
         """To tally: how each chain changed over the second half of its thermalisation."""
-        half_way, end = self.columns[:2, :JUDGED]
+        half_way, end = self.columns[:2, :judged]
         return np.zeros_like(self.total_work), end - half_way
 
 
-def all_columns() -> list[str]:
+def all_columns(model: Model) -> list[str]:
     """The primaries, then the users' own observables."""
-    return [*PRIMARIES, *(OWN + name for name in sorted(registry.users("observable")))]
+    return [*model.primaries, *(OWN + name for name in sorted(registry.users("observable")))]
 
 
 def own_values(name: str, fields: Floats) -> Floats:
-    """A user's observable gets a copy of the fields, in float64."""
-    values = np.asarray(registry.users("observable")[name](fields.astype(float)))
+    """A user's observable gets a copy of the fields, in double precision."""
+    values = np.asarray(
+        registry.users("observable")[name](fields.astype(np.result_type(fields, float)))
+    )
     if values.shape != fields.shape[:1] or values.dtype.kind not in "biuf":
         raise InputError(
             f"the observable {name!r} must give one real number for each field. For fields of "
@@ -60,49 +62,49 @@ def check_finite(batch: Batch, *arrays: Floats) -> None:
 
 class Averager:
     def __init__(self, engine: Engine, steps: Sequence[Step], columns: Sequence[str]) -> None:
-        self.lattice, self.columns = engine.flow.lattice, columns
+        self.model, self.columns = engine.flow.model, columns
         records = (step for step in steps if isinstance(step, Record))
         points = [(record.action, len(list(same))) for record, same in itertools.groupby(records)]
-        self.actions = np.array([action for action, _ in points], float)
+        self.actions = terms.stacked([action for action, _ in points])
         self.counts = np.array([count for _, count in points])
         self.point_of = np.repeat(np.arange(len(points)), self.counts)  # by the record's number
-        needs_fields = bool(observables.own_names(columns))
+        needs_fields = bool(own_names(columns))
         self.program = engine.program(steps, shows_fields=needs_fields)
 
-    def _column(self, name: str, sums: Sums, fields: Floats | None) -> Floats:
-        if name in PRIMARIES:
-            return PRIMARIES[name](sums)
+    def _column(self, name: str, sums: Any, fields: Floats | None) -> Floats:
+        if name in self.model.primaries:
+            return self.model.primaries[name](sums)
         assert fields is not None
-        return own_values(name.removeprefix(OWN), fields)[None]
+        return own_values(name.removeprefix(OWN), self.model.shown(fields))[None]
 
     def __call__(self, batch: Batch) -> Averages:
         points, seen = len(self.counts), 0
         work = np.empty((points, batch.size))
         columns = np.zeros((points, len(self.columns), batch.size))
-        correlator = np.zeros((self.lattice.nt // 2 + 1, batch.size))
+        profile: Any = 0.0
 
         def observe(records: Floats, fields: Floats | None) -> None:
-            nonlocal seen, correlator
+            nonlocal seen, profile
             check_finite(batch, records)
             at = self.point_of[seen : seen + len(records)]
             seen += len(records)
-            sums = Sums(records, Action(*self.actions[at].T[..., None]), self.lattice)
+            sums = self.model.sums(records, self.actions._make(c[at, None] for c in self.actions))
             firsts = np.flatnonzero(np.diff(at, prepend=-1))
             here = slice(at[0], at[-1] + 1)
-            work[here] = sums.work[firsts]
+            work[here] = records[firsts, 0]
             for number, name in enumerate(self.columns):
                 values = self._column(name, sums, fields)
                 repeated = len(firsts) < len(at)
                 columns[here, number] += np.add.reduceat(values, firsts) if repeated else values
             if at[-1] == points - 1:
-                correlator += observables.correlator(sums.slices[firsts[-1] :], self.lattice)
+                profile = profile + self.model.profile(records[firsts[-1] :])
 
         total = self.program.sample(batch, observer=observe).work
         check_finite(batch, total)
         columns /= self.counts[:, None, None]
-        return Averages(total, work, columns, correlator / self.counts[-1])
+        return Averages(total, work, columns, profile / self.counts[-1])
 
     def work_and_drift(self, batch: Batch) -> Summary:
         """All that is kept of trajectories that run backward from thermalised chains."""
         chunk = self(batch)
-        return Summary({"work": chunk.total_work}, {"drift": chunk.drift()})
+        return Summary({"work": chunk.total_work}, {"drift": chunk.drift(self.model.judged)})

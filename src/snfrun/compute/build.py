@@ -1,43 +1,42 @@
 """Building a flow from the registry."""
 
-from typing import Any
-
 import torch
 
-from snfrun import registry
 from snfrun.compute.streams import Streams
 from snfrun.flow.flow import Flow
-from snfrun.physics.action import Action
+from snfrun.flow.model import Choice, Model
 from snfrun.physics.lattice import Lattice
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
 
 
-def build_lattice(config: Config) -> Lattice:
-    return Lattice(config.lattice.ns, config.lattice.nt, config.lattice.dim)
-
-
-def build_component(config: Config, kind: str, *arguments: Any) -> Any:
+def choice_of(config: Config, kind: str) -> Choice:
     options = dict(getattr(config, kind))
-    return registry.lookup(kind, options.pop("name"))(*arguments, **options)
+    name = options.pop("name")
+    component = registry.lookup(kind, name, config.theory)
+    return Choice(name, component, options, name in registry.users(kind))
+
+
+def build_model(config: Config) -> Model:
+    lattice, action = (
+        Lattice(config.lattice.ns, config.lattice.nt, config.lattice.dim),
+        choice_of(config, "action"),
+    )
+    points = [action._replace(options=point) for point in config.points]
+    return registry.model_of(config.theory)(lattice, points)
 
 
 def build_flow(config: Config, origin: str = "") -> Flow:
     """On the CPU, with its initial weights."""
-    lattice = build_lattice(config)
-    target, *onward = (Action.phi4(kappa, config.action.lam) for kappa in config.kappas)
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(Streams(config, origin).key("weights"))
+        model = build_model(config)
         return Flow(
-            lattice,
-            target,
-            build_component(config, "prior", lattice, target),
-            [
-                build_component(config, "coupling", lattice, layer % 2)
-                for layer in range(2 * config.n_ab)
-            ],
-            build_component(config, "update", lattice),
-            build_component(config, "protocol", max(config.n_sb, 1)),
+            model,
+            model.prior(choice_of(config, "prior")),
+            model.layers(choice_of(config, "coupling"), config.n_ab),
+            model.update(choice_of(config, "update")),
+            choice_of(config, "protocol")(max(config.n_sb, 1)),
             config.n_sb,
-            onward,
             config.blocks_between,
         )

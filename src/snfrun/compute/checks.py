@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.compute.verdict import Finding
 from snfrun.stats import tails
 from snfrun.stats.jackknife import Estimate, estimate_of
@@ -82,10 +82,10 @@ def least_log_z_error(log_ratio: Floats, samples: int, spread: float = 0.0) -> F
 def has_few_carriers(jackknife: Floats, samples: int, log_ratio: Floats | None = None) -> Floats:
     """More are needed where large values go with large weights, as the flow then samples them
     too rarely. `log_ratio` is the jackknife array of the weights' mean."""
-    least: Any = min(1.5 * samples**0.5, len(jackknife) / 10)
+    least: Any = min(max(1.5 * samples**0.5, 60), len(jackknife) / 8, MIN_EFFECTIVE_SAMPLES)
     if log_ratio is not None:
         aligned = log_ratio.reshape(log_ratio.shape + (1,) * (jackknife.ndim - log_ratio.ndim))
-        unevenness = np.minimum(4 * samples * estimate_of(aligned).error ** 2, 1)  # 1 at ESS ≤ 0.8
+        unevenness = np.minimum(5 * samples * estimate_of(aligned).error ** 2, 1)  # 1 if ESS < 5/6
         together = unevenness * tails.correlation(jackknife, aligned)
         least = least * np.minimum(1 + 5 * together**2, 4)
     return tails.carriers(jackknife) < np.minimum(least, ENOUGH_CARRIERS)

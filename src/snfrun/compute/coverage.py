@@ -18,7 +18,6 @@ from snfrun.compute.averages import Averager, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.sampling import Samples, Summary, sample
-from snfrun.physics.observables import JUDGED
 from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
@@ -27,7 +26,7 @@ SPREAD_SITES = 2**21  # trajectories × sites, in which to look for rare ones
 
 
 def _log_ratio(forward: Samples) -> Estimate:
-    """ln(Z/Z₀) at the end of the protocol, which in a scan along κ is the first point."""
+    """ln(Z/Z₀) at the end of the protocol, which in a scan is the first point."""
     scanned = "scan_work" in forward.kept
     tally = forward.tallies["scan"].at(0) if scanned else forward.tallies["final"]
     return estimate_of(tally.log_ratio())
@@ -37,7 +36,9 @@ def _sample_back(
     engine: Engine, hook: Hook, samples: dict[str, Samples], sweeps: int, forward_steps: int
 ) -> Samples:
     forward, least = samples["forward"], engine.config.measure.check_samples
-    averager = Averager(engine, engine.flow.check_steps(sweeps), forward.columns[:JUDGED])
+    averager = Averager(
+        engine, engine.flow.check_steps(sweeps), forward.columns[: engine.flow.model.judged]
+    )
 
     # To see a missing share of the target as small as the error of ln Z takes about 1/error chains.
     wanted = 3 / max(_log_ratio(forward).error, 1e-12)

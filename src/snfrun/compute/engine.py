@@ -9,13 +9,13 @@ from typing import TypeVar
 import torch
 
 from snfrun.backends.eager import TorchProgram
-from snfrun.backends.program import AbandonedError, Batch, Program, Watch, has_kernel
+from snfrun.backends.program import AbandonedError, Batch, Program, Watch
 from snfrun.compute.hook import Hook
 from snfrun.compute.streams import Streams
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Step
 from snfrun.host import devices, resources
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 
 log = logging.getLogger(__name__)
 
@@ -25,9 +25,12 @@ _Out = TypeVar("_Out")
 
 def without_kernels(config: Config, flow: Flow) -> list[str]:
     """The kinds of component that the flow uses, and that have no fused kernel."""
-    used = {"prior": flow.prior, "coupling": flow.couplings[0] if config.n_ab else None}
-    used["update"] = flow.update if config.blocks else None
-    return [kind for kind, part in used.items() if part is not None and not has_kernel(part)]
+    kernels = {
+        "prior": flow.prior.fused_kernel,
+        "coupling": not config.n_ab or flow.couplings.fused_kernel,
+        "update": not config.blocks or all(move.fused_kernel for move in flow.update.moves(0)),
+    }
+    return [kind for kind, found in kernels.items() if not found]
 
 
 class Engine:

@@ -19,13 +19,13 @@ import numpy as np
 import torch
 from scipy import sparse
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError, RunError
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.errors import InputError, RunError
 from snfrun.flow.flow import Flow
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 from snfrun.stats.weights import effective_sample_size
 
 MAX_PARAMETERS = 1000

@@ -4,8 +4,8 @@ import contextlib
 import time
 from collections.abc import Callable, Iterator
 
+from snfrun.compute.saved import Saved
 from snfrun.host.ranks import Ranks
-from snfrun.saved import Saved
 
 Advance = Callable[[int, str], None]  # takes the count done and a remark
 

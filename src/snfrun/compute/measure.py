@@ -8,17 +8,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
+from snfrun.base.arrays import Floats
+from snfrun.base.text import duration
 from snfrun.compute import checks, coverage
 from snfrun.compute.averages import Averager, all_columns, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.rounding import below_the_floor, log_z_floor
 from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
-from snfrun.notation import duration
-from snfrun.physics.observables import JUDGED
-from snfrun.saved import Saved
+from snfrun.compute.saved import Saved
 from snfrun.stats.jackknife import MAX_BINS, estimate_of
 
 log = logging.getLogger(__name__)
@@ -43,7 +42,7 @@ class Measurement:
     def __init__(self, engine: Engine, hook: Hook) -> None:
         self.engine, self.hook = engine, hook
         self.flow, self.settings = engine.flow, engine.config.measure
-        self.columns = stored_columns(hook.saved) or all_columns()
+        self.columns = stored_columns(hook.saved) or all_columns(self.flow.model)
         steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
         self.forward = Averager(engine, steps, self.columns)
         self.first_point = 2 if self.flow.prior.thermalisation else 0
@@ -52,15 +51,15 @@ class Measurement:
     def _forward_summary(self, batch: Batch) -> Summary:
         chunk, points = self.forward(batch), slice(self.first_point, None)
         work, final = chunk.total_work, chunk.columns[-1]
-        kept, tallied = {"work": work}, {"final": (work, np.concatenate([final, chunk.correlator]))}
+        kept, tallied = {"work": work}, {"final": (work, np.concatenate([final, chunk.profile]))}
         if self.settings.independence_mh:
             kept["primaries"] = final
-        if self.settings.scan or self.settings.scan_kappa:
+        if self.settings.scan or self.engine.config.scan.at:
             tallied["scan"] = chunk.work[points], chunk.columns[points]
-        if self.settings.scan_kappa:
+        if self.engine.config.scan.at:
             kept["scan_work"] = chunk.work[points]
         if self.flow.prior.thermalisation:
-            tallied["drift"] = chunk.drift()
+            tallied["drift"] = chunk.drift(self.flow.model.judged)
         return Summary(kept, tallied)
 
     def _sample(
@@ -80,7 +79,7 @@ class Measurement:
 
     def _sample_reverse(self, total: int) -> None:
         steps = self.flow.reverse_steps(self.settings.thermalisation, self.settings.stay)
-        reverse = Averager(self.engine, steps, self.columns[:JUDGED])
+        reverse = Averager(self.engine, steps, self.columns[: self.flow.model.judged])
         self._sample("reverse", total, reverse.program, reverse.work_and_drift)
 
     def _count_for(self, target: float) -> int:
@@ -140,7 +139,7 @@ def final_fields(
         work, _, fields = program.sample(batch, True, lambda records, fields: None)
         assert fields is not None
         check_finite(batch, work)
-        return fields[: wanted - batch.first], work[: wanted - batch.first]
+        return engine.flow.model.shown(fields[: wanted - batch.first]), work[: wanted - batch.first]
 
     chunks = batches(program, key, 0, total)
     for chunk in engine.map(run, itertools.takewhile(lambda b: b.first < wanted, chunks), hook):

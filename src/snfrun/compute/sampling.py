@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError, RunError
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.errors import InputError, RunError
 from snfrun.stats.jackknife import MAX_BINS, bin_edges
 from snfrun.stats.weights import Tally
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from snfrun.backends.program import stream_key
-from snfrun.settings import FLOW_KEYS, Config
-from snfrun.upgrade import without_later_defaults
+from snfrun.schema.settings import FLOW_KEYS, Config
+from snfrun.schema.upgrade import without_later_defaults
 
 _BEFORE_MEASURING = ("weights", "protocol", "training")
 # These add to a measurement, and leave its trajectories as they are.

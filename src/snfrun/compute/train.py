@@ -6,11 +6,11 @@ import functools
 import numpy as np
 import torch
 
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError, Batch, Program
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import RunError
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.errors import RunError
 from snfrun.stats.weights import effective_sample_size
 
 RUNAWAY_STEPS = 200

@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.stats.jackknife import Estimate, doubted
 
 

@@ -4,7 +4,8 @@ import difflib
 import re
 from collections.abc import Iterable
 
-from snfrun.errors import InputError
+from snfrun import theories
+from snfrun.base.errors import InputError
 
 COMMA_ADVICE = "A number takes a decimal point (0.2, not 0,2); to sweep over values, add -m."
 LATTICE_ADVICE = "Give lattice.size for equal sides, or lattice.ns and lattice.nt."
@@ -12,9 +13,7 @@ CLOSE = 0.75  # the share of their letters that two names must have in common
 
 # Other names under which people look for a key, in lower case and without underscores.
 _ALIASES = {
-    "lambda": "lam",
-    "λ": "lam",
-    "κ": "kappa",
+    **{alias: key for some in theories.DESCRIPTIONS for alias, key in some.aliases.items()},
     "learningrate": "lr",
     "epochs": "steps",
     "nsamples": "nmeas",
@@ -28,14 +27,6 @@ _ALIASES = {
 
 # Names from other conventions. Their values do not carry over, so no key is "nearest".
 _CONVENTIONS = {
-    "beta|β": "snfrun uses the hopping parameter κ = β/2: set action.kappa to half of your β.",
-    "m|m0|m0?2|m0?sq(uared?)?|mass(2|sq|squared)?|mu2|musq|g|g0": (
-        "snfrun uses action.kappa and action.lam. For Σ [½(∇ϕ)² + ½m²ϕ² + gϕ⁴] in d dimensions, "
-        "solve (2d + m²)κ = 1 − 2λ with λ = 4κ²g; for Σ [(∇ϕ)² + m²ϕ² + gϕ⁴], with λ = κ²g."
-    ),
-    "h|j|field|externalfield": (
-        "The action has no external field: its keys are action.kappa and action.lam."
-    ),
     "l|lx|ly|nx|ny|shape|latticeshape|extents?|length|volume": LATTICE_ADVICE,
     "tags?|labels?|comments?|description|name|title": "For free text, use note=TEXT.",
 }
@@ -63,7 +54,7 @@ def _nearest(key: str, valid: list[str]) -> str | None:
         for candidate in valid
         if _likeness(_word(key), _word(candidate)) >= CLOSE or joined(key) == joined(candidate)
     ]
-    return max(close, key=score, default=None)  # a tie goes to the first, such as action.kappa
+    return max(close, key=score, default=None)  # a tie goes to the first
 
 
 def _neighbours(key: str, valid: list[str]) -> str:
@@ -73,15 +64,15 @@ def _neighbours(key: str, valid: list[str]) -> str:
     return f"The keys and sections are {', '.join(name for name in valid if '.' not in name)}."
 
 
-def unknown_key(key: str, valid: Iterable[str]) -> InputError:
+def unknown_key(key: str, valid: Iterable[str], theory: str = theories.DEFAULT) -> InputError:
     keys = list(dict.fromkeys(valid))
     if key in keys:
         return InputError(f"in YAML, write {key} as nested keys, not with a dot.")
-    if _word(key).isdigit():  # {kappa: 0,2} is the two keys kappa and 2
+    if _word(key).isdigit():  # {lr: 0,2} is the two keys lr and 2
         return InputError(f"unknown key {key!r}. {COMMA_ADVICE}")
     section = key.rpartition(".")[0]
     if section in ("action", "lattice") or section not in keys:
-        for names, advice in _CONVENTIONS.items():
+        for names, advice in {**theories.described(theory).conventions, **_CONVENTIONS}.items():
             if re.fullmatch(names, _word(key)):
                 return InputError(f"unknown key {key!r}. {advice}")
     if nearest := _nearest(key, keys):

@@ -5,12 +5,12 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
+from snfrun.base.errors import InputError
 from snfrun.config import yaml_files
 from snfrun.config.groups import BUILT_IN, GLOBAL_GROUPS, PRIMARY, SUFFIXES, yaml_file
 from snfrun.config.overrides import key_of, unquoted
 from snfrun.config.sources import Library
-from snfrun.errors import InputError
-from snfrun.registry import KINDS
+from snfrun.schema.kinds import KINDS
 
 log = logging.getLogger(__name__)
 

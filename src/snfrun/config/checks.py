@@ -10,7 +10,7 @@ from snfrun.config.overrides import key_of
 from snfrun.runs.find import find_flow
 from snfrun.runs.job import Job
 from snfrun.runs.start import starting_point
-from snfrun.settings import TrainConfig, differences
+from snfrun.schema.settings import TrainConfig, differences
 from snfrun.solver.attempts import check_solvable
 from snfrun.storage import lock
 from snfrun.storage.checkpoint import load_checkpoint

@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import re
 import secrets
 import zlib
 from collections.abc import Iterator, Sequence
@@ -21,12 +22,14 @@ from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 from omegaconf.basecontainer import BaseContainer
 from omegaconf.errors import OmegaConfBaseException
 
+from snfrun import theories
+from snfrun.base.errors import InputError, unknown_name
 from snfrun.config import values
 from snfrun.config.contents import NEEDED
 from snfrun.config.overrides import key_of, with_extents
 from snfrun.config.sources import LIBRARY, Library, YamlSource
-from snfrun.errors import InputError, unknown_name
-from snfrun.settings import Config, flatten
+from snfrun.schema import registry
+from snfrun.schema.settings import Config, flatten
 
 HYDRA_ERRORS = (HydraException, OmegaConfBaseException, ValueError, AssertionError, RecursionError)
 _SINGLETONS = (HydraConfig, JobRuntime, version.VersionBase)
@@ -79,6 +82,17 @@ def plain_loader() -> ConfigLoaderImpl:
     return ConfigLoaderImpl(create_config_search_path(None))
 
 
+def _as_typed(hydra: DictConfig) -> None:
+    """A coupling is overridden with ++, as its theory is not yet known. Names leave that out."""
+    separator = hydra.job.config.override_dirname.item_sep
+    name = OmegaConf.to_container(hydra.job)["override_dirname"]  # type: ignore[index,call-overload]
+    if "++action." in name:
+        items = re.split(
+            rf"{re.escape(separator)}(?=[+~]*[\w./]+=)", name.replace("++action.", "action.")
+        )
+        hydra.job.override_dirname = separator.join(sorted(items))
+
+
 class Composer:
     """Made by `composing`."""
 
@@ -99,8 +113,13 @@ class Composer:
         mode = RunMode.MULTIRUN if number is None else RunMode.RUN
         self.library.mentioned = set(map(key_of, overrides))
         composed = self.loader.load_configuration(primary, with_extents(overrides), mode)
+        theory = OmegaConf.select(composed, "action.name", default=theories.DEFAULT)
+        if theory != self.library.theory and theory in registry.components("action"):
+            self.library.theory = theory
+            return self.compose(primary, overrides, number)
         with read_write(composed.hydra), open_dict(composed.hydra):
             composed.hydra.job.num = composed.hydra.job.id = number or 0
+            _as_typed(composed.hydra)
         if self._first is None:
             self._first = composed
         OmegaConf.copy_cache(self._first, composed)  # so that ${now:…} is the same in all

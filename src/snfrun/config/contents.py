@@ -2,13 +2,14 @@
 
 from typing import Any
 
+from snfrun import theories
+from snfrun.base.errors import InputError
 from snfrun.config import values
 from snfrun.config.advice import not_a_section
 from snfrun.config.groups import SECTIONS
 from snfrun.config.overrides import literal
-from snfrun.errors import InputError
-from snfrun.settings import flatten
-from snfrun.solver.wish import SOLVER_GROUPS
+from snfrun.schema.settings import flatten
+from snfrun.solver.wish import solver_groups
 
 Tree = dict[Any, Any]
 
@@ -94,11 +95,14 @@ def keys_set(content: Tree) -> set[str]:
     return groups | set(flatten(content))
 
 
-def use_solver_defaults(primary: Tree) -> None:
-    primary["n_ab"] = 0
+def use_defaults_of(theory: str, solving: bool, primary: Tree) -> None:
+    defaults = dict(theories.described(theory).defaults)
+    if solving:
+        defaults |= solver_groups(theory) | {"n_ab": 0}
     for entry in primary["defaults"]:
         if isinstance(entry, dict):
-            entry.update({group: name for group, name in SOLVER_GROUPS.items() if group in entry})
+            entry.update({group: name for group, name in defaults.items() if group in entry})
+    primary.update({key: value for key, value in defaults.items() if key not in SECTIONS})
 
 
 def as_data(tree: Any) -> Any:

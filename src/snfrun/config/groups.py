@@ -4,12 +4,13 @@ import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from snfrun.errors import InputError
-from snfrun.registry import KINDS
+from snfrun.base.errors import InputError
+from snfrun.schema.kinds import COMPONENTS
 
+JOB_COMMANDS = ("train", "measure", "solve")  # these take overrides
 PRIMARY = "config"
 SUFFIXES = (".yaml", ".yml")
-SECTIONS = (*KINDS, "train")  # each fills the section of its name
+SECTIONS = (*COMPONENTS, "train")  # each fills the section of its name
 GLOBAL_GROUPS = ("experiment", "sweep")  # each may set any key
 GROUPS = (*GLOBAL_GROUPS, *SECTIONS)
 

@@ -7,11 +7,11 @@ from pathlib import Path
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from snfrun import registry
+from snfrun.base.errors import InputError
 from snfrun.config import values
 from snfrun.config.advice import not_a_section, unknown_key
 from snfrun.config.groups import GROUPS
-from snfrun.errors import InputError
+from snfrun.schema import registry
 from snfrun.storage.files import CHECKPOINT
 
 RUN_KEYS = ("run", "resume")
@@ -74,13 +74,14 @@ def normalise(argument: str) -> str:
         return f"{key}={re.sub(r'[.]ya?ml(?=,|$)', '', value)}"
     if key in values.sections() and "{" not in value:
         raise not_a_section(key, value, values.sections()[key])
-    if key.partition(".")[0] in registry.KINDS:  # checked once the component is known
+    if key.partition(".")[0] in registry.COMPONENTS:  # checked once the component is known
         return f"++{key}={value}"
     if key == values.SIZE:  # it has no default to replace
         return f"++{key}={value}"
     if key in values.fixed_keys():
         return f"{key}={value}"
-    raise unknown_key(key, [*values.fixed_keys(), *GROUPS, *dict(values.component_keys())])
+    valid = [*values.action_keys(), *values.fixed_keys(), *GROUPS, *dict(values.component_keys())]
+    raise unknown_key(key, valid)
 
 
 def with_extents(overrides: Sequence[str]) -> list[str]:

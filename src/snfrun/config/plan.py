@@ -1,5 +1,6 @@
 """Expanding a command line into its jobs. Each call stands alone, and changes nothing on disk."""
 
+import argparse
 import contextlib
 import logging
 import os
@@ -12,16 +13,17 @@ from typing import NamedTuple
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf, open_dict, read_write
 
+from snfrun.base.errors import InputError
 from snfrun.config import cards, checks, plugins, sweeps
 from snfrun.config.compose import Composer, Snapshot, check_complete, composing, select, typed
 from snfrun.config.groups import search_folders
 from snfrun.config.overrides import RUN_KEYS, key_of, literal, run_folders
 from snfrun.config.sources import Library
 from snfrun.config.sweeps import Axes, Grid
-from snfrun.errors import InputError
 from snfrun.runs.job import Job
-from snfrun.settings import without_execution
+from snfrun.schema.settings import without_execution
 from snfrun.solver.choice import SIZING_SAMPLES
+from snfrun.solver.wish import solver_groups
 from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.storage.files import CHECKPOINT
 
@@ -38,6 +40,19 @@ class Request:
     plugins: tuple[str, ...] = ()
     shard: tuple[int, int] | None = None
     ranks: int = 1
+
+
+def make_request(command: str, options: argparse.Namespace, n_ranks: int = 1) -> Request:
+    return Request(
+        command,
+        options.overrides,
+        options.config_name,
+        options.config_dir,
+        options.multirun,
+        tuple(options.plugin),
+        options.shard,
+        n_ranks,
+    )
 
 
 class PlannedJob(NamedTuple):
@@ -150,7 +165,8 @@ class Planner:
             command == "solve"
             and not resume
             and "train" not in given
-            and select(composed, "coupling.name") != "quartic"
+            and select(composed, "coupling.name")
+            != solver_groups(self.composer.library.theory)["coupling"]
         ):
             # Another layer may have too many weights for a fit.
             composed = self.composer.compose(primary, ["train=quick", *overrides], number)

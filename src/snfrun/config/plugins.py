@@ -7,8 +7,8 @@ from collections.abc import Sequence
 from importlib import metadata
 from pathlib import Path
 
-from snfrun import registry
-from snfrun.errors import InputError
+from snfrun.base.errors import InputError
+from snfrun.schema import registry
 
 ENTRY_POINTS = "snfrun.plugins"
 _texts: dict[str, bytes] = {}  # of the plugin files, as they were when they were read

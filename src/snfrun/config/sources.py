@@ -2,7 +2,6 @@
 
 import contextvars
 import hashlib
-import inspect
 import os
 import re
 from dataclasses import dataclass, field
@@ -14,7 +13,8 @@ from hydra.plugins.config_source import ConfigResult, ConfigSource
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from snfrun import registry
+from snfrun import theories
+from snfrun.base.errors import InputError
 from snfrun.config import contents, yaml_files
 from snfrun.config.contents import Tree
 from snfrun.config.groups import (
@@ -26,8 +26,7 @@ from snfrun.config.groups import (
     without_suffix,
     yaml_file,
 )
-from snfrun.config.values import parameters
-from snfrun.errors import InputError
+from snfrun.schema import registry
 
 
 @dataclass
@@ -37,6 +36,7 @@ class Library:
     folders: list[Path]
     budget_given: bool = False  # train=NAME replaces an experiment's own budget
     solving: bool = False  # solve has defaults of its own
+    theory: str = theories.DEFAULT  # that of the last job, whose defaults the groups follow
     mentioned: set[str] = field(default_factory=set)  # what the last job sets by name
     cards: dict[str, Path] = field(default_factory=dict)  # files that were named by their path
     stored: dict[str, Tree] = field(default_factory=dict)
@@ -64,8 +64,8 @@ class Library:
             if isinstance(entry, dict):
                 entry.update({group: name for group in entry if group in SECTIONS})
         try:
-            for kind in registry.KINDS:
-                if config[kind]["name"] not in registry.components(kind):
+            for kind in registry.COMPONENTS:
+                if config[kind]["name"] not in registry.components(kind, config["action"]["name"]):
                     raise InputError(
                         f"{origin} uses the {kind} {config[kind]['name']!r}: load it with --plugin."
                     )
@@ -78,12 +78,6 @@ class Library:
 
 
 LIBRARY: contextvars.ContextVar[Library] = contextvars.ContextVar("library")
-
-
-def _component_defaults(kind: str, name: str) -> Tree:
-    options = parameters(registry.lookup(kind, name)).items()
-    empty = inspect.Parameter.empty
-    return {"name": name} | {key: default for key, (_, default) in options if default is not empty}
 
 
 def _card_defaults(entries: list[Any], card: Path) -> list[Any]:
@@ -110,7 +104,7 @@ def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
     content, package = yaml_files.read(path)
     library, (group, _, name) = LIBRARY.get(), config_name.partition("/")
     if not isinstance(content.get("defaults", []), list):
-        raise InputError(f"{path}: defaults must be a list, such as [phi4_16x8].")
+        raise InputError(f"{path}: defaults must be a list, such as [NAME].")
     if group in GLOBAL_GROUPS:
         package = "_global_"
         if name in library.cards and "defaults" in content:
@@ -118,7 +112,7 @@ def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
         contents.select_groups(content)
         if library.budget_given:
             content.pop("train", None)
-    elif group in registry.KINDS and name in registry.users(group) and not package:
+    elif group in registry.COMPONENTS and name in registry.users(group) and not package:
         content.setdefault("name", name)
     contents.mark_needed(content)
     if package == "_global_" or not name:
@@ -128,8 +122,8 @@ def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
             raise InputError(f"{path}: {error}") from None
     if group in GLOBAL_GROUPS:
         library.mentioned |= contents.keys_set(content)
-    elif config_name == PRIMARY and library.solving:
-        contents.use_solver_defaults(content)
+    elif config_name == PRIMARY:
+        contents.use_defaults_of(library.theory, library.solving, content)
     return content, package
 
 
@@ -145,8 +139,12 @@ class YamlSource(ConfigSource):
         if Path(self.path) != BUILT_IN:
             return None if name == PRIMARY else yaml_file(Path(self.path), name)
         library, (group, _, option) = LIBRARY.get(), name.rpartition("/")
-        if group in registry.KINDS and option in registry.users(group):
-            return _component_defaults(group, option)  # a built-in's file has other options
+        if group in registry.COMPONENTS:  # a file has the options of the first theory's built-in
+            of_another = library.theory != theories.DEFAULT and group != "protocol"
+            if option in (
+                registry.components(group, library.theory) if of_another else registry.users(group)
+            ):
+                return registry.defaults(group, option, library.theory)
         if group in ("", *GLOBAL_GROUPS) and option in library.cards:
             return library.cards[option]
         return library.stored.get(name) or yaml_file(BUILT_IN, name)
@@ -174,7 +172,7 @@ class YamlSource(ConfigSource):
     def list(self, config_path: str, results_filter: ObjectType | None) -> Any:
         entries = Path(self.path, config_path).iterdir()
         files = [path.name for path in entries if path.is_dir() or path.suffix in SUFFIXES]
-        if config_path in registry.KINDS:
+        if config_path in registry.COMPONENTS:
             files += registry.users(config_path)
         names: list[str] = []
         for file in files:

@@ -16,14 +16,14 @@ from hydra.core.override_parser.types import ChoiceSweep, Override, RangeSweep
 from hydra.errors import HydraException
 from omegaconf import DictConfig
 
+from snfrun.base.errors import InputError
 from snfrun.config import cards, values
-from snfrun.config.advice import COMMA_ADVICE
+from snfrun.config.advice import COMMA_ADVICE, unknown_key
 from snfrun.config.compose import Composer, select
 from snfrun.config.groups import GLOBAL_GROUPS
 from snfrun.config.overrides import RUN_KEYS, key_of, normalise
-from snfrun.errors import InputError
-from snfrun.registry import KINDS
-from snfrun.settings import EXECUTION_KEYS
+from snfrun.schema.kinds import COMPONENTS
+from snfrun.schema.settings import EXECUTION_KEYS
 
 MAX_JOBS = 10_000
 MAX_NAME = 150
@@ -166,11 +166,14 @@ def file_axes(composer: Composer, master: DictConfig, given: Axes) -> Axes:
         axes = read_axes(
             composer, [f"{key}={text}" for key, text in params.items() if key not in replaced]
         )
+        for key in axes:
+            if key.startswith("action.") and key not in values.action_keys():
+                raise unknown_key(key, values.action_keys())
     except InputError as error:
         raise InputError(f"in hydra.sweeper.params: {error}") from None
     for key, axis in axes.items():  # or the ++ would show in ${hydra.job.override_dirname}
         kind, _, option = key.partition(".")
-        if kind in KINDS and kind in master and option in master[kind]:
+        if kind in COMPONENTS and kind in master and option in master[kind]:
             bare = [Choice(*(text.lstrip("+") for text in choice)) for choice in axis.choices]
             axes[key] = axis._replace(choices=bare)
     return axes

@@ -8,28 +8,17 @@ import typing
 from decimal import Decimal, InvalidOperation
 from typing import Annotated, Any, Literal
 
-from snfrun import registry
+from snfrun import theories
+from snfrun.base.errors import InputError, unknown_name
+from snfrun.base.ranges import Range
 from snfrun.config.advice import COMMA_ADVICE, not_a_section, unknown_key
-from snfrun.errors import InputError, unknown_name
-from snfrun.ranges import Range
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.registry import parameters
+from snfrun.schema.released import FIRST_THEORY
+from snfrun.schema.settings import Config
 
 SIZE = "lattice.size"  # a shorthand in the input, and no part of a stored config
 EXTENTS = ("lattice.ns", "lattice.nt")
-
-
-def parameters(kind: Any) -> dict[str, tuple[Any, Any]]:
-    """The annotation and default of each field of a dataclass, or keyword of a component."""
-    plain = dataclasses.is_dataclass(kind)
-    hints = typing.get_type_hints(kind if plain else kind.__init__, include_extras=True)
-    found = {}
-    for name, parameter in inspect.signature(kind).parameters.items():
-        if plain or parameter.kind is parameter.KEYWORD_ONLY:
-            guess = (
-                type(parameter.default) if type(parameter.default) in (int, float, bool) else Any
-            )
-            found[name] = hints.get(name, guess), parameter.default
-    return found
 
 
 def sections() -> dict[str, list[str]]:
@@ -50,6 +39,12 @@ def _fixed_hints() -> dict[str, Any]:
     return hints
 
 
+def action_keys() -> list[str]:
+    """The couplings of every theory."""
+    actions = registry.components("action").values()
+    return [f"action.{name}" for action in actions for name in parameters(action)]
+
+
 def fixed_keys() -> list[str]:
     """Every dotted key that does not depend on the choice of components."""
     return [*_fixed_hints(), SIZE, "resume"]
@@ -59,8 +54,9 @@ def component_keys() -> list[tuple[str, Any]]:
     """The dotted key and the annotation of each option of each component."""
     return [
         (f"{kind}.{option}", type(default) if isinstance(default, list | tuple) else hint)
-        for kind in registry.KINDS
-        for component in registry.components(kind).values()
+        for theory in registry.components("action")
+        for kind in registry.COMPONENTS
+        for component in registry.components(kind, theory).values()
         for option, (hint, default) in parameters(component).items()
     ]
 
@@ -123,18 +119,20 @@ def convert(key: str, value: Any, hint: Any) -> Any:
         return words[str(value).lower()]
     elif hint is str:
         return str(value)
-    elif origin is dict and key in registry.KINDS:
-        return _component(key, value)
     return value
 
 
-def _section(key: str, tree: Any, kind: Any) -> dict[str, Any]:
+def _section(key: str, tree: Any, kind: Any, theory: str = theories.DEFAULT) -> dict[str, Any]:
     prefix, wanted = f"{key}." if key else "", parameters(kind)
     if not isinstance(tree, dict):
         raise not_a_section(key, tree, wanted)
     for name in tree:
         if name not in wanted:
-            raise unknown_key(f"{prefix}{name}", [*fixed_keys(), *(prefix + n for n in wanted)])
+            raise unknown_key(
+                f"{prefix}{name}",
+                [*([] if key else action_keys()), *(prefix + n for n in wanted), *fixed_keys()],
+                theory,
+            )
     values = {}
     for name, (hint, default) in wanted.items():
         if name not in tree and default is inspect.Parameter.empty:
@@ -143,27 +141,40 @@ def _section(key: str, tree: Any, kind: Any) -> dict[str, Any]:
     return values
 
 
-def _component(kind: str, tree: Any) -> dict[str, Any]:
+def _component(kind: str, tree: Any, theory: str) -> dict[str, Any]:
     if not isinstance(tree, dict) or "name" not in tree:
         raise InputError(f"{kind} needs a name: choose one with {kind}=NAME.")
     name = str(tree["name"])
-    component, options = registry.lookup(kind, name), {k: v for k, v in tree.items() if k != "name"}
+    component, options = (
+        registry.lookup(kind, name, theory),
+        {k: v for k, v in tree.items() if k != "name"},
+    )
     for option in options.keys() - parameters(component).keys():
         owners = [
-            n for n, other in registry.components(kind).items() if option in parameters(other)
+            n
+            for n, other in registry.components(kind, theory).items()
+            if option in parameters(other)
         ]
-        if owners:
+        if owners and kind != "action":
             raise InputError(
                 f"{kind}.{option} is a key of {kind}={owners[0]}, not of {kind}={name}."
             )
-    return {"name": name, **_section(kind, options, component)}
+    return {"name": name, **_section(kind, options, component, theory)}
 
 
 def parse(tree: dict[str, Any]) -> Config:
     """`lattice.size` has been copied to the extents by now. It takes the blame for its value."""
     lattice = tree.get("lattice")
     if not isinstance(lattice, dict) or "size" not in lattice:
-        return Config(**_section("", tree, Config))
+        found = _section("", tree, Config)
+        if not isinstance(found["action"], dict):
+            raise not_a_section(
+                "action", found["action"], parameters(theories.ACTIONS[FIRST_THEORY])
+            )
+        found["action"] = {"name": FIRST_THEORY} | found["action"]
+        theory = str(found["action"]["name"])
+        found |= {kind: _component(kind, found[kind], theory) for kind in registry.COMPONENTS}
+        return Config(**found)
     try:
         return parse(tree | {"lattice": {k: v for k, v in lattice.items() if k != "size"}})
     except InputError as error:

@@ -9,7 +9,7 @@ from typing import Any
 
 import yaml
 
-from snfrun.errors import InputError
+from snfrun.base.errors import InputError
 
 log = logging.getLogger(__name__)
 

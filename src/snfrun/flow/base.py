@@ -1,114 +1,83 @@
-"""The four kinds of component, and what each must provide.
+"""What a flow needs from its prior and its update, and the path between two actions.
 
-Fields have the shape (batch, *lattice.shape). Components draw no random numbers: they are handed
-them. Constant tensors belong in buffers, so that they follow `device` and `dtype`. A component is
-refused on a lattice whose dimension is not among its `lattice_dims`.
+A part draws no random numbers. Its `noise` asks for them, and they are then handed to it, so that
+its arithmetic can be compiled. Constant tensors belong in buffers, to follow `device` and `dtype`.
 """
 
-from typing import Annotated
+import typing
+from collections.abc import Sequence
+from typing import Any
 
-import torch
 from torch import Tensor, nn
 
-from snfrun.physics.action import Action
-from snfrun.physics.lattice import DIMENSIONS, Lattice, lattice_sum
-from snfrun.ranges import Range
+from snfrun.physics import terms
+from snfrun.physics.lattice import DIMENSIONS
+from snfrun.physics.terms import Coefficients
 
 
-class Prior(nn.Module):
-    """The distribution e^{−S₀}/Z₀ in which trajectories start.
+class Randomness(typing.Protocol):
+    """Each tensor has a number for each trajectory and site. A step has one `draw` to itself."""
 
-    >>> import math, snfrun
-    >>> class Narrow(snfrun.Prior):
-    ...     def __init__(self, lattice, target):
-    ...         super().__init__(lattice, target)
-    ...         self.action = snfrun.Action(kappa=0, a=2, lam=0)
-    ...         self.log_z0 = lattice.volume / 2 * math.log(math.pi / 2)
-    ...     def sample(self, normal):
-    ...         return normal / 2
-    >>> round(Narrow(snfrun.Lattice(2, 2), snfrun.Action.phi4(0.2, 0.022)).log_z0, 3)
-    0.903
-    """
+    def normal_and_uniform(self, draw: int) -> tuple[Tensor, Tensor]: ...
 
-    lattice_dims: tuple[int, ...] = (2,)
-    action: Action
+    def uniform(self, draw: int, number: int) -> Tensor: ...
+
+
+class Source(nn.Module):
+    """A prior: the distribution e^{−S₀}/Z₀ in which trajectories start."""
+
+    lattice_dims: tuple[int, ...] = DIMENSIONS
+    action: Coefficients
     log_z0: float | None  # None if unknown: the run then gives differences only
-    thermalisation = 0  # Monte Carlo sweeps at `action` that follow `sample`
+    thermalisation = 0  # Monte Carlo blocks at `action` that follow `sample`
+    fused_kernel: str | None = None
 
-    def __init__(self, lattice: Lattice, target: Action) -> None:
-        super().__init__()
+    def constants(self) -> Any:
+        """For its kernel."""
+        return ()
 
-    def sample(self, normal: Tensor) -> Tensor:
-        """Fields, from one standard normal number per site."""
+    def noise(self, source: Randomness, draw: int) -> Sequence[Tensor]:
+        return source.normal_and_uniform(draw)[:1]
+
+    def sample(self, noise: Tensor, /) -> Tensor:
         raise NotImplementedError
 
 
-class Coupling(nn.Module):
-    """One affine layer: φ ← φ e^s + t on the sites of one parity, s and t given by the others.
+class Move(nn.Module):
+    """One sweep that keeps the distribution of an action."""
 
-    >>> import snfrun, torch
-    >>> class Shift(snfrun.Coupling):
-    ...     def scale_and_shift(self, frozen):
-    ...         return torch.zeros_like(frozen), 0.5 * frozen.roll(1, 1)
-    >>> phi, log_det = Shift(snfrun.Lattice(2, 2), parity=0)(torch.ones(1, 2, 2))
-    >>> phi.tolist()
-    [[[1.5, 1.0], [1.0, 1.5]]]
-    """
+    fused_kernel: str | None = None
+    takes_tensors = False  # as its constants, even where plain numbers would be quicker
+    compiles = True
 
-    lattice_dims: tuple[int, ...] = (2,)
-    size_independent = False  # whether trained weights fit a lattice of any size
-    hidden_fields = 1  # the size of a network's hidden layers, which limits that of a chunk
-    active: Tensor
+    def constants(self, action: Coefficients) -> Sequence[Any]:
+        """What depends on the action alone. Its coefficients are arrays, over all stages."""
+        return action
 
-    def __init__(self, lattice: Lattice, parity: int) -> None:
-        super().__init__()
-        self.parity = parity
-        self.register_buffer("active", lattice.sites(parity).float(), persistent=False)
+    def noise(self, source: Randomness, draw: int) -> Sequence[Any]:
+        return source.normal_and_uniform(draw)
 
-    def scale_and_shift(self, frozen: Tensor) -> tuple[Tensor, Tensor]:
-        """(s, t) from the field with zeros on the active sites; only active sites are used."""
-        raise NotImplementedError
-
-    def _masked(self, phi: Tensor) -> tuple[Tensor, Tensor]:
-        s, t = self.scale_and_shift(phi * (1 - self.active))
-        return s * self.active, t * self.active
-
-    def forward(self, phi: Tensor) -> tuple[Tensor, Tensor]:
-        """The new field and ln|det J|."""
-        s, t = self._masked(phi)
-        return torch.addcmul(t, phi, s.exp()), lattice_sum(s)
-
-    def reverse(self, phi: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse map and its ln|det J|."""
-        s, t = self._masked(phi)
-        return (phi - t) * (-s).exp(), -lattice_sum(s)
-
-
-class Update(nn.Module):
-    """A single-site Monte Carlo update that obeys detailed balance.
-
-    >>> import snfrun, torch
-    >>> class ChangeSign(snfrun.Update):
-    ...     def forward(self, phi, h, action, normal, uniform):
-    ...         return torch.where(uniform < torch.exp(-4 * action.kappa * h * phi), -phi, phi)
-    >>> phi, action = torch.tensor([-1.0, 1.0]), snfrun.Action.phi4(0.3, 1)
-    >>> ChangeSign(snfrun.Lattice(2, 2))(phi, 4.0, action, None, torch.tensor(0.5)).tolist()
-    [1.0, 1.0]
-    """
-
-    lattice_dims: tuple[int, ...] = (2,)
-
-    def __init__(self, lattice: Lattice, *, sweeps: Annotated[int, Range(1, 1000)] = 1) -> None:
-        super().__init__()
-        self.sweeps = sweeps
-
-    def forward(
-        self, phi: Tensor, h: Tensor, action: Action, normal: Tensor, uniform: Tensor
+    def sweep(
+        self,
+        field: Tensor,
+        masks: Sequence[Tensor],
+        constants: Sequence[Any],
+        inverse: bool,
+        noise: Sequence[Any],
     ) -> Tensor:
-        """Each site's new value, given the sum h of its neighbours and two random numbers.
+        """`masks` are those of the even and the odd sites. `inverse` reverses the order."""
+        raise NotImplementedError
 
-        The flow keeps the result on one parity at a time.
-        """
+
+class Updater(nn.Module):
+    """An update: the moves that make up a stochastic block."""
+
+    lattice_dims: tuple[int, ...] = DIMENSIONS
+    sweeps = 1  # in a block
+    record_every = 1  # blocks, during a stay
+
+    def moves(self, sweep: int) -> Sequence[Move]:
+        """Those of the sweep with this number, counted along the trajectory."""
         raise NotImplementedError
 
 
@@ -119,8 +88,8 @@ class Protocol(nn.Module):
     >>> class Square(snfrun.Protocol):
     ...     def fraction(self, stage):
     ...         return (stage / self.stages) ** 2
-    >>> Square(2).actions(snfrun.Action(0, 1, 0), snfrun.Action(1, 1, 2))
-    [Action(kappa=0.25, a=1.0, lam=0.5)]
+    >>> [tuple(one) for one in Square(2).actions(snfrun.Action(0, 1, 0), snfrun.Action(1, 1, 2))]
+    [(0.25, 1.0, 0.5)]
     """
 
     lattice_dims: tuple[int, ...] = DIMENSIONS  # it never sees a field
@@ -133,7 +102,6 @@ class Protocol(nn.Module):
         """How far along the line between the two actions a stage is, for 0 < stage < stages."""
         raise NotImplementedError
 
-    def actions(self, start: Action, end: Action) -> list[Action]:
+    def actions(self, start: Coefficients, end: Coefficients) -> list[Coefficients]:
         """η₁ … η_{n−1}. The flow adds the two ends."""
-        change = end.plus(start, -1)
-        return [start.plus(change, self.fraction(stage)) for stage in range(1, self.stages)]
+        return terms.between(start, end, map(self.fraction, range(1, self.stages)))

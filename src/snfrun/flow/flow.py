@@ -2,52 +2,49 @@
 
 Stage i holds its share g of the affine blocks and then one stochastic block at η_i. It adds
 
-    w += S_i[g(φ)] − S_{i−1}[φ] − ln|det ∂g/∂φ|
+    w += S_i[g(x)] − S_{i−1}[x] − ln|det ∂g/∂x|
 
-to the work, and ln Z = ln Z₀ + ln⟨e^{−w}⟩ (Caselle et al., JHEP 07 (2022) 015).
+to the work, where x is the field. Then ln Z = ln Z₀ + ln⟨e^{−w}⟩
+(Caselle et al., JHEP 07 (2022) 015).
 """
 
 import itertools
-import math
-from collections.abc import Container, Sequence
+from collections.abc import Container
 from dataclasses import replace
-from typing import cast
 
 import torch
 from torch import nn
 
-from snfrun.errors import InputError
-from snfrun.flow.base import Coupling, Prior, Protocol, Update
+from snfrun.base.errors import InputError
+from snfrun.flow.base import Protocol, Source, Updater
 from snfrun.flow.blocks import Blocks
-from snfrun.flow.priors import ChainPrior
-from snfrun.flow.steps import Flip, Record, Start, Step, Sweep, Transform, Work
-from snfrun.flow.updates import Heatbath, Hybrid
-from snfrun.physics.action import ZERO, Action
-from snfrun.physics.lattice import Lattice
+from snfrun.flow.layers import Layers
+from snfrun.flow.model import Model
+from snfrun.flow.steps import Record, Start, Step, Sweep, Transform, Work
+from snfrun.physics import terms
+from snfrun.physics.terms import Coefficients
 
 
 class Flow(nn.Module):
     def __init__(
         self,
-        lattice: Lattice,
-        target: Action,
-        prior: Prior,
-        couplings: Sequence[Coupling],
-        update: Update,
+        model: Model,
+        prior: Source,
+        couplings: Layers,
+        update: Updater,
         protocol: Protocol,
         n_sb: int,
-        onward: Sequence[Action] = (),
         blocks_between: int = 1,
     ) -> None:
-        """`couplings` holds two layers, even and odd, for each affine block.
-
-        From `target` a trajectory goes on to each action of `onward`, in `blocks_between` blocks.
-        """
+        """The protocol leads to the model's first point, and `blocks_between` to each next one."""
         super().__init__()
-        self.lattice, self.target, self.n_sb = lattice, target, n_sb
-        self.points, self.blocks_between = [target, *onward], blocks_between
-        self.prior, self.update, self.protocol = prior, update, protocol
-        self.couplings = nn.ModuleList(couplings)
+        self.model, self.lattice, self.n_sb = model, model.lattice, n_sb
+        self.points, self.target, self.blocks_between = (
+            model.points,
+            model.points[0],
+            blocks_between,
+        )
+        self.prior, self.couplings, self.update, self.protocol = prior, couplings, update, protocol
         self.place(torch.device("cpu"), None)
 
     def place(self, device: torch.device, dtype: torch.dtype | None) -> None:
@@ -65,65 +62,52 @@ class Flow(nn.Module):
         nn.utils.vector_to_parameters(self.weights, self.trainable)
         self.weights.requires_grad_()
 
-    def actions(self) -> list[Action]:
+    def actions(self) -> list[Coefficients]:
         """η₀ … η_n."""
-        between, dim = self.protocol.actions(self.prior.action, self.target), self.lattice.dim
+        between = self.protocol.actions(self.prior.action, self.target)
         if len(between) != max(self.n_sb, 1) - 1:
             raise InputError(f"the protocol gave {len(between)} actions between its two ends.")
         actions = [self.prior.action, *between, self.target]
         for stage, action in enumerate(actions):
-            if not (all(map(math.isfinite, action)) and action.normalisable_in(dim)):
-                raise InputError(
-                    f"stage {stage} of the protocol has no partition function: {action}. "
-                    f"It needs λ > 0, or λ = 0 and a > {2 * dim}|κ|."
-                )
+            self.model.check_action(action, stage)
         return actions
 
     def stages(self, blocks: Blocks | None = None) -> list[list[Step]]:
         """From the prior to the target."""
-        layers = [Transform(cast(Coupling, layer)) for layer in self.couplings]
-        return self._stages(self.actions(), layers, blocks or Blocks(self.update))
+        return self._stages(self.actions(), self.couplings, blocks or Blocks(self.update))
 
     def _stages(
-        self, actions: list[Action], layers: list[Transform], blocks: Blocks
+        self, actions: list[Coefficients], layers: Layers, blocks: Blocks
     ) -> list[list[Step]]:
-        n_ab, n = len(layers) // 2, len(actions) - 1
-        stages: list[list[Step]] = []
-        for i, (before, after) in enumerate(itertools.pairwise(actions)):
-            first, last = 2 * math.ceil(i * n_ab / n), 2 * math.ceil((i + 1) * n_ab / n)
-            if last > first:
-                stages.append([Work(ZERO.plus(before, -1)), *layers[first:last], Work(after)])
-            else:
-                stages.append([Work(after.plus(before, -1))])
-            if self.n_sb:
-                stages[-1] += blocks.at(after)
-        return stages
+        return [
+            layers.steps(self.model, stage, len(actions) - 1, before, after)
+            + blocks.at(after, min(self.n_sb, 1))
+            for stage, (before, after) in enumerate(itertools.pairwise(actions))
+        ]
 
-    def start(self, prior: Prior, check: bool, update: Update | None = None) -> list[Step]:
+    def start(self, prior: Source, check: bool, mix_well: bool = False) -> list[Step]:
         """Draw from a prior. With `check`, a chain is recorded half-way and at its end."""
-        if update is None:
-            update = self.update if isinstance(self.update, Hybrid) else Heatbath(self.lattice)
-        blocks = Blocks(update)
         steps: list[Step] = [Start(prior)]
         if prior.thermalisation:
+            blocks = Blocks(self.model.chain_update(None if mix_well else self.update))
             half = prior.thermalisation // 2
             for count in (half, prior.thermalisation - half):
                 steps += blocks.at(prior.action, count)
                 if check:
-                    steps.append(Record(prior.action))
+                    steps.append(Record(self.model, prior.action))
         return steps
 
     def training_steps(self) -> list[Step]:
         steps = self.start(self.prior, check=False) + [s for stage in self.stages() for s in stage]
-        while isinstance(steps[-1], Sweep | Flip):  # w does not depend on these
+        while isinstance(steps[-1], Sweep):  # w does not depend on these
             steps.pop()
         return steps
 
-    def evolution_steps(self, actions: list[Action], recorded: Container[int]) -> list[Step]:
+    def evolution_steps(self, actions: list[Coefficients], recorded: Container[int]) -> list[Step]:
         """Through other actions, without the coupling layers: a pilot for the protocol."""
         steps = self.start(self.prior, check=False)
-        for number, stage in enumerate(self._stages(actions, [], Blocks(self.update)), 1):
-            steps += [*stage, Record(actions[number])] if number in recorded else stage
+        for number, stage in enumerate(self._stages(actions, Layers(), Blocks(self.update)), 1):
+            steps += [*stage, Record(self.model, actions[number])] if number in recorded else stage
         return steps
 
     def _path(self, scan: bool, stay: int) -> list[Step]:
@@ -131,15 +115,15 @@ class Flow(nn.Module):
         stages = self.stages(blocks)
         if scan:
             for stage, action in zip(stages[:-1], self.actions()[1:-1], strict=True):
-                stage.append(Record(action))
+                stage.append(Record(self.model, action))
         steps = [step for stage in stages for step in stage]
         here = self.target
         for point in self.points:
             if point != here:
-                step = ZERO.plus(point.plus(here, -1), 1 / self.blocks_between)
+                step = terms.times(terms.plus(point, here, -1), 1 / self.blocks_between)
                 for done in range(1, self.blocks_between + 1):
-                    steps += [Work(step), *blocks.at(here.plus(step, done))]
-            record, here = Record(point), point
+                    steps += [Work(self.model, step), *blocks.at(terms.plus(here, step, done))]
+            record, here = Record(self.model, point), point
             steps += [record, *blocks.at(point, stay, record)]
         return steps
 
@@ -148,19 +132,14 @@ class Flow(nn.Module):
         further blocks, and with `scan` after every stage before them too."""
         return self.start(self.prior, check=True) + self._path(scan, stay)
 
-    def _chain(self, action: Action, thermalisation: int) -> ChainPrior:
-        kappa, _, lam = action
-        return ChainPrior(self.lattice, action, kappa=kappa, lam=lam, thermalisation=thermalisation)
-
     def reverse_steps(self, thermalisation: int, stay: int = 0) -> list[Step]:
         """From equilibrium at the last point back to the prior. Its work is −w of the same path."""
-        start = self.start(self._chain(self.points[-1], thermalisation), check=True)
+        start = self.start(self.model.chain(self.points[-1], thermalisation), check=True)
         return start + _backward(self._path(False, stay))
 
     def check_steps(self, thermalisation: int) -> list[Step]:
         """Back through the protocol alone, from chains that mix well whatever the flow's update."""
-        update = Hybrid(self.lattice, heatbath_every=4, cluster_every=16)
-        start = self.start(self._chain(self.target, thermalisation), check=True, update=update)
+        start = self.start(self.model.chain(self.target, thermalisation), check=True, mix_well=True)
         return start + _backward([step for stage in self.stages() for step in stage])
 
 
@@ -168,9 +147,7 @@ def _backward(path: list[Step]) -> list[Step]:
     steps: list[Step] = []
     for step in reversed(path):
         if isinstance(step, Work):
-            steps.append(Work(ZERO.plus(step.action, -1)))
+            steps.append(replace(step, action=terms.times(step.action, -1)))
         elif isinstance(step, Transform | Sweep):
             steps.append(replace(step, inverse=True))
-        elif isinstance(step, Flip):
-            steps.append(step)
     return steps

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import torch
 
-from snfrun.errors import InputError
+from snfrun import theories
+from snfrun.base.errors import InputError
 from snfrun.host.resources import whole_number
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 
 log = logging.getLogger(__name__)
 
@@ -20,6 +21,8 @@ _SLURM_GPUS = ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS", "SLURM_GPUS_ON_NODE")
 def _obstacle_to_fused(config: Config, on_gpu: bool) -> str | None:
     if on_gpu:
         return f"its kernels run on the CPU, and device={config.device} is a GPU"
+    if not theories.described(config.theory).has_kernels:
+        return f"action={config.theory} has no kernels"
     if config.dtype != "float32":
         return f"its kernels work in float32, not dtype={config.dtype}"
     if config.compile:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from tqdm import tqdm
 
-from snfrun.notation import duration
+from snfrun.base.text import duration
 
 log = logging.getLogger(__name__)
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar, cast
 import torch
 import torch.distributed as dist
 
-from snfrun.errors import InputError, RunError
+from snfrun.base.errors import InputError, RunError
 from snfrun.host.resources import whole_number
 
 log = logging.getLogger(__name__)

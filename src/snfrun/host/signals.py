@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from snfrun.errors import RunError
+from snfrun.base.errors import RunError
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
 PREEMPTION_SECONDS = 5  # in which a SIGUSR2 may still follow the SIGTERM

@@ -1,38 +1,18 @@
 """The entry point: run a list of instructions on a batch, one tile at a time."""
 
 import functools
-import importlib
-import pkgutil
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any
 
 import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-import snfrun.kernels
 from snfrun.kernels.jit import entry_point, kernel
 from snfrun.kernels.simd import LANES, Array, Field, advance, full, scalars, vectors
-from snfrun.kernels.sites import RUN
-from snfrun.kernels.tile import BACK_TO, OP, TAPE, Kernel, Tile
+from snfrun.kernels.tile import BACK_TO, OP, TAPE, KernelSet, Tile
 
-
-def _described() -> dict[str, Kernel]:
-    """Each module of this package describes its own kernels, in a dict named KERNELS."""
-    names = sorted(module.name for module in pkgutil.iter_modules(snfrun.kernels.__path__))
-    found: dict[str, Kernel] = {}
-    for name in names:
-        if name != "interpreter":
-            found |= getattr(importlib.import_module(f"snfrun.kernels.{name}"), "KERNELS", {})
-    return found
-
-
-KERNELS = _described()
-OPS = {name: number for number, name in enumerate(KERNELS)}
-
-# The scratch memory holds φ, its gradient, a copy of φ, two spare fields, and then the tape.
-SCRATCH_FIELDS = 5
-MARGIN = 4 * RUN  # vectors after the spare fields, so that a kernel may use them on any lattice
 STOP, PROGRESS = 0, 1  # the cells of `watch`
 
 
@@ -60,8 +40,8 @@ def _switch(functions: Sequence[Any]) -> Any:
     return call
 
 
-_forward = _switch([described.forward for described in KERNELS.values()])
-_backward = _switch([described.backward for described in KERNELS.values()])
+_forward: Any = None  # `compiled` gives `_run` those of one set of kernels
+_backward: Any = None
 
 
 @kernel
@@ -101,6 +81,7 @@ def _run(
     grad_in: Array,
     grad_weights: Array,
     scratch: Array,
+    layout: tuple[int, int, int, int],
     watch: Array,
 ) -> None:
     """Trajectories `first`, `first` + 1, … of the stream (`key`, `step`).
@@ -109,15 +90,17 @@ def _run(
     tiles. `fields_in`, `fields_out` and their gradients are (batch, site), or empty if unwanted.
     `grad_weights` is (tile, weight, lane), or has one entry for all tiles to add to. Another
     thread may read the progress from `watch`, and set its STOP cell to end the call early.
+    `scratch` holds the field and the spare vectors. `layout` has the size of the field, and where
+    its gradient, its copy and the tape start there.
     """
-    volume, tiles = 2 * sites.shape[1], len(work) // LANES
-    phi = vectors(scratch)
-    grad, saved, spare = advance(phi, volume), advance(phi, 2 * volume), advance(phi, 3 * volume)
-    tape = advance(phi, SCRATCH_FIELDS * volume + MARGIN)
+    volume, tiles, size = 2 * sites.shape[1], len(work) // LANES, layout[0]
+    field = vectors(scratch)
+    spare, grad = advance(field, size), advance(field, layout[1])
+    saved, tape = advance(field, layout[2]), advance(field, layout[3])
     for number in range(tiles):
         at = number * LANES
         tile = Tile(
-            phi,
+            field,
             advance(vectors(work), number),
             spare,
             grad,
@@ -137,7 +120,7 @@ def _run(
             first + at,
         )
         if len(fields_in):
-            _load(phi, fields_in[at:], volume)
+            _load(field, fields_in[at:], size)
         for i in range(len(code)):
             if watch[STOP]:
                 return
@@ -146,26 +129,38 @@ def _run(
             watch[PROGRESS] += LANES
             back_to = code[i, BACK_TO]
             if back_to >= 0:
-                _load(grad, grad_out[at:] if i == len(code) - 1 else grad_out[:0], volume)
-                for x in range(volume):
-                    saved[x] = phi[x]
+                _load(grad, grad_out[at:] if i == len(code) - 1 else grad_out[:0], size)
+                for x in range(size):
+                    saved[x] = field[x]
                 for j in range(i, back_to - 1, -1):
                     if watch[STOP]:
                         return
                     _backward(code[j, OP], tile, code[j], advance(tape, code[j, TAPE]))
-                for x in range(volume):
-                    phi[x] = saved[x]
+                for x in range(size):
+                    field[x] = saved[x]
                 if back_to == 0:
                     _store(grad, grad_in[at:])
-        _store(phi, fields_out[at:])
+        _store(field, fields_out[at:])
+
+
+def for_kernels(kernels: KernelSet) -> Any:
+    """A copy of `_run` that calls these. numba could not cache a closure over them."""
+    described = kernels.kernels.values()
+    calls = {
+        f"_{way}": _switch([getattr(k, way) for k in described]) for way in ("forward", "backward")
+    }
+    run = FunctionType(_run.__code__, globals() | calls, f"_run_{kernels.name}")
+    run.__qualname__ = run.__name__
+    return run
 
 
 @functools.cache
-def compiled() -> Any:
+def compiled(kernels: KernelSet) -> Any:
     """`_run` as machine code."""
     return entry_point(
-        _run,
+        for_kernels(kernels),
         "void(i8[:,::1], f4[::1], f8[::1], f4[::1], i8[::1], u4[:,:,::1], u4[:,:,::1],"
         " UniTuple(i8, 2), i8, i8, f4[:,::1], f4[:,::1], f8[::1], f8[:,::1], f4[::1], f4[:,::1],"
-        " f4[:,::1], f8[:,:,::1], f4[::1], i8[::1])",
+        " f4[:,::1], f8[:,:,::1], f4[::1], UniTuple(i8, 4), i8[::1])",
+        kernels.folder,
     )

@@ -30,19 +30,20 @@ def kernel(function: Callable[..., Any]) -> Any:
     return numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
-def cache_key() -> str:
+def cache_key(theory: Path) -> str:
     """A name for all that the machine code depends on.
 
     numba looks at one source file, and at the CPU that it compiles for. Our entry points span
     several files, and their vectors follow the real CPU even under NUMBA_CPU_NAME=generic.
     """
-    sources = [path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py"))]
+    folders = Path(__file__).parent, theory
+    sources = [path.read_bytes() for folder in folders for path in sorted(folder.rglob("*.py"))]
     cpu = simd.LANES, llvm.get_host_cpu_name(), get_host_cpu_features()
     target = numba.__version__, numba.config.CPU_NAME, numba.config.CPU_FEATURES
     return hashlib.sha256(repr((sources, cpu, target)).encode()).hexdigest()[:16]
 
 
-def cache_folder() -> Path | None:
+def cache_folder(theory: Path) -> Path | None:
     """The first writable cache, so that a read-only install is cached too."""
     roots = (
         os.environ.get("NUMBA_CACHE_DIR"),
@@ -52,7 +53,7 @@ def cache_folder() -> Path | None:
     )
     for root in filter(None, roots):
         ours = Path(root) / f"snfrun-{os.getuid()}"
-        folder = ours / cache_key()
+        folder = ours / cache_key(theory)
         try:
             ours.mkdir(mode=0o700, parents=True, exist_ok=True)
             if ours.stat().st_uid == os.getuid():  # never run code from another user's folder
@@ -104,9 +105,12 @@ def _compile(function: Callable[..., Any], signature: str, folder: Path | None) 
     return compiled
 
 
-def entry_point(function: Callable[..., Any], signature: str) -> Any:
-    """Compile a function for Python threads to call, or load it from the cache."""
-    folder = cache_folder()
+def entry_point(function: Callable[..., Any], signature: str, theory: Path) -> Any:
+    """Compile a function for Python threads to call, or load it from the cache.
+
+    `theory` is the folder of the source that it calls outside this package.
+    """
+    folder = cache_folder(theory)
     if folder is None:
         log.warning("No folder can keep the kernels, so each run compiles. Set NUMBA_CACHE_DIR.")
         return _compile(function, signature, None)

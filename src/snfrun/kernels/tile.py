@@ -1,5 +1,8 @@
 """What a kernel is given, and how it is described."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
 from snfrun.kernels.simd import Array, Field
@@ -20,10 +23,10 @@ COLUMNS = 9
 class Tile(NamedTuple):
     """LANES trajectories side by side, and all that they share."""
 
-    phi: Field
+    field: Field
     work: Field  # one vector, in float64
-    spare: Field  # two fields, for noise or for any use within one instruction
-    grad: Field  # backward: the gradient with respect to φ
+    spare: Field  # for noise, or for any use within one instruction
+    grad: Field  # backward: the gradient with respect to the field
     grad_work: Field  # backward: one vector, the gradient with respect to w
     grad_weights: Field  # backward: a float64 vector to add to, for each weight
     records: Field  # in float64, with `record_stride` vectors from one row to the next
@@ -43,8 +46,8 @@ class Tile(NamedTuple):
 class Kernel(NamedTuple):
     """Both passes take (tile, instruction, tape).
 
-    `forward` changes φ in place and adds to the work. `backward` restores φ from the tape, takes
-    `grad` back through the step and adds to `grad_weights`.
+    `forward` changes the field in place and adds to the work. `backward` restores the field from
+    the tape, takes `grad` back through the step and adds to `grad_weights`.
     """
 
     forward: Any
@@ -52,3 +55,14 @@ class Kernel(NamedTuple):
     tape_half_fields: int = 0
     cuts: Literal["always", "local", "never"] = "never"  # which gradients stop at this step
     trained: bool = False
+    reads_squares: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class KernelSet:
+    """The kernels of one theory, which are compiled together."""
+
+    name: str
+    kernels: dict[str, Kernel]
+    spare: Callable[[int], int]  # the vectors of `Tile.spare`, from the volume
+    folder: Path  # of the source that the machine code depends on, besides this package's

@@ -1,1 +1,1 @@
-"""The theory: lattice, action and observables."""
+"""What all theories share: the lattice, linear actions, and the form of an observable."""

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 DIMENSIONS = (1, 2, 3, 4)
 
@@ -47,29 +47,3 @@ class Lattice:
     def cosines(self) -> Floats:
         """Σ_μ cos p_μ, for every mode."""
         return functools.reduce(np.add.outer, map(np.cos, self.momenta()))
-
-
-def axes(phi: Tensor) -> tuple[int, ...]:
-    """The axes of a batch of fields that are the lattice's directions."""
-    return tuple(range(1, phi.ndim))
-
-
-def neighbour_sum(phi: Tensor) -> Tensor:
-    """h_x: the sum of the 2·dim nearest neighbours."""
-    return functools.reduce(torch.add, (phi.roll(n, axis) for axis in axes(phi) for n in (1, -1)))
-
-
-def links(phi: Tensor) -> Tensor:
-    """Σ_μ φ_x φ_{x+μ} at each site."""
-    return phi * functools.reduce(torch.add, (phi.roll(-1, axis) for axis in axes(phi)))
-
-
-def add_scaled(field: Tensor, factor: float | Tensor, other: Tensor) -> Tensor:
-    """field + factor · other, in one operation. On a GPU each one costs a launch."""
-    if isinstance(factor, Tensor):
-        return torch.addcmul(field, factor, other)
-    return torch.add(field, other, alpha=factor)
-
-
-def lattice_sum(density: Tensor) -> Tensor:
-    return density.sum(axes(density), dtype=torch.float64)

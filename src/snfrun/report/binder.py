@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snfrun.report.curves import Point, Spot, curves
-from snfrun.report.rows import ACTION, Label, grouped, label_of, volume
+from snfrun.report.rows import ACTION, Label, couplings, grouped, label_of, volume
 from snfrun.report.words import lattice_of
 from snfrun.stats.crossing import Crossing, Curve, crossings
 from snfrun.stats.jackknife import doubted
@@ -20,7 +20,7 @@ TWO_POINTS = (
 
 class Pair(NamedTuple):
     along: str  # the coupling that moves
-    fixed: Label  # the other one
+    fixed: Label  # the others
     lattices: tuple[str, str]
     crossing: Crossing | None
     reliable: bool  # whether the points that were used are
@@ -55,7 +55,7 @@ def _crossings(small: list[Point], large: list[Point]) -> Iterator[tuple[Crossin
 
 def pairs_of(spots: Sequence[Spot]) -> list[Pair]:
     pairs = []
-    for along in ACTION:
+    for along in couplings(spot.settings for spot in spots):
         lines = {
             label: finite
             for label, points in curves(spots, along, "binder").items()

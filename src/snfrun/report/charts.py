@@ -9,12 +9,12 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from snfrun.registry import KINDS
 from snfrun.report.rows import (
     ACTION,
     LATTICE,
     Label,
     Row,
+    among,
     deciding_the_error,
     grouped,
     label_of,
@@ -22,6 +22,8 @@ from snfrun.report.rows import (
     varying,
     volume,
 )
+from snfrun.schema.kinds import KINDS
+from snfrun.schema.settings import SCAN_KEYS
 from snfrun.stats.combination import weighted_mean
 from snfrun.stats.jackknife import Estimate
 
@@ -115,12 +117,12 @@ def _varying(rows: Iterable[Row]) -> list[str]:
 def _deciding_keys(chart: Chart, rows: Sequence[Row]) -> list[str]:
     """Those that move an ESS or an error, unless they merely follow the choice of coupling."""
     differing = _varying(rows)
-    keys = [key for key in differing if key in (*LATTICE, *ACTION, *_BOTH, *KINDS)]
+    keys = [key for key in differing if among(key, (*LATTICE, *ACTION, *_BOTH, *KINDS))]
     for coupling in dict.fromkeys(row.settings.get("coupling") for row in rows):
         alike = (row for row in rows if row.settings.get("coupling") in (coupling, None))
         keys += [key for key in _varying(alike) if key.split(".")[0] in (*KINDS, "train")]
     how_long = [] if chart.shows_ess else deciding_the_error(row.settings for row in rows)
-    keys += [key for key in differing if key in (*how_long, "measure.scan_kappa")]
+    keys += [key for key in differing if key in (*how_long, *SCAN_KEYS)]
     for twins in grouped(rows, lambda row: label_of(row.settings, keys)).values():
         if len({row.adapted_from for row in twins} - {None}) > 1:  # flows trained apart
             return [*dict.fromkeys(keys), "run"]
@@ -159,8 +161,8 @@ def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
     """The panels that the runs support. Where some hold several curves, only those."""
     series, keys = chart.colour + chart.fill, _deciding_keys(chart, rows)
     for pair in (LATTICE, ACTION):  # a title names both or neither
-        keys = [*keys, *pair] if {*pair} & {*keys} else keys
-    keys = [key for key in dict.fromkeys(keys) if key not in series + chart.x]
+        keys = [*keys, *pair] if any(among(key, pair) for key in keys) else keys
+    keys = [key for key in dict.fromkeys(keys) if not among(key, series + chart.x)]
     groups = grouped(rows, lambda row: label_of(row.settings, keys))
 
     panels, rich = {}, {}
@@ -176,7 +178,7 @@ def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
         panel = _relative(panel) if chart.relative else panel
         spread = len({point.x for points in panel.values() for point in points}) > 1
         enough_series = len(panel) >= (2 if chart.relative else 1)
-        if spread and enough_series and {*_varying(members)} & {*chart.compares}:
+        if spread and enough_series and any(among(k, chart.compares) for k in _varying(members)):
             panels[title] = panel
             if sum(len(points) > 1 for points in panel.values()) > 1:
                 rich[title] = panel

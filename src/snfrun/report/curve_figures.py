@@ -6,13 +6,22 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from snfrun.errors import InputError, unknown_name
-from snfrun.physics.observables import OBSERVABLES
+from snfrun.base.errors import InputError, unknown_name
 from snfrun.report import style
 from snfrun.report.curves import SIZES, Panel, Spot, arrange
-from snfrun.report.rows import ACTION, LATTICE, Label, in_order, ordered, shapes_the_run, varying
+from snfrun.report.rows import (
+    ACTION,
+    LATTICE,
+    Label,
+    among,
+    in_order,
+    ordered,
+    shapes_the_run,
+    varying,
+)
 from snfrun.report.style import COLOURS, MARKERS, POINTS
 from snfrun.report.words import as_text, axis_label, in_common, phrases, short
+from snfrun.theories import OBSERVABLES
 
 # A figure's panels, by the estimate on the y axis and the settings in the title.
 Panels = dict[tuple[str, Label], Panel]
@@ -20,7 +29,7 @@ MAX_TICKS = 8
 
 
 def _physics() -> list[str]:
-    observables = [name for name, observable in OBSERVABLES.items() if observable.against_kappa]
+    observables = [name for name, observable in OBSERVABLES.items() if observable.drawn]
     return ["free_energy", "delta_free_energy", *observables]
 
 
@@ -116,13 +125,13 @@ def _moving(spots: Sequence[Spot]) -> list[str]:
     extents: list[str] = [key for key in ("lattice.ns", "lattice.nt") if key in keys]
     if all(spot.setting("lattice.size") == spot.settings["lattice.nt"] for spot in spots):
         extents = ["lattice.size"] if extents else []
-    return [key for key in ACTION if key in keys] or extents[:1]
+    return [key for key in keys if key.startswith("action.")] or extents[:1]
 
 
 def by_default(spots: Sequence[Spot]) -> Iterator[tuple[str, Figure]]:
     """The physics against each coupling that varies, or else the free energy against the size."""
     for x in _moving(spots):
-        for y in _physics() if x in ACTION else _physics()[:2]:
+        for y in _physics() if among(x, ACTION) else _physics()[:2]:
             yield from figure_of(_name(x, y), spots, x, y)
 
 

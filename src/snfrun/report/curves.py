@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from snfrun import theories
 from snfrun.report.rows import (
     ACTION,
     LATTICE,
@@ -17,10 +18,10 @@ from snfrun.report.rows import (
     Label,
     Row,
     Settings,
+    couplings,
     deciding_the_error,
     grouped,
     in_order,
-    label_of,
     ordered,
     varying,
     volume,
@@ -30,7 +31,7 @@ from snfrun.stats.combination import weighted_mean
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.identity import plain, shapes_the_flow
 from snfrun.storage.results import read_scan
-from snfrun.summary import own_observables
+from snfrun.words.summary import own_observables
 
 MAX_SCAN_POINTS = 200
 ERROR = "free_energy_error"  # the error of one run, as a quantity of its own
@@ -75,32 +76,28 @@ class Point(NamedTuple):
 Panel = dict[Label, list[Point]]
 
 
-def _along_one_coupling(row: Row) -> bool:
-    """Whether the scan's points are φ⁴ theories, between which only κ or only λ moves."""
-    if row.settings["measure.scan_kappa"]:
-        return "scan" in row.results
-    if not row.settings["measure.scan"]:
-        return False
-    path = row.results.read("protocol")
-    kappa, a, lam = (path[name][1:] for name in ("kappa", "a", "lam"))
-    if len(kappa) < 2 or not np.allclose(a, 1 - 2 * lam, rtol=0, atol=1e-9):
-        return False
-    return bool((np.ptp(kappa) > 1e-12) != (np.ptp(lam) > 1e-12))
+def _along(row: Row) -> str | None:
+    """The coupling that moves, if the scan's points are theories that differ in just that one."""
+    if row.scan.at or not row.settings["measure.scan"]:
+        return row.scan.over if row.scan.at and "scan" in row.results else None
+    path = {name: values[1:] for name, values in row.results.read("protocol").items()}
+    found = theories.described(row.results.config["action"]["name"]).couplings_of(path)
+    moving = [name for name, values in found.items() if np.ptp(values) > 1e-12]
+    return moving[0] if len(moving) == 1 else None
 
 
 def _spots_of(row: Row) -> Iterator[Spot]:
-    if not _along_one_coupling(row):
+    if not (over := _along(row)):
         yield Spot(row, row.settings, row.results.reliable, {})
         return
     # A crossing needs the correlation of the points, and a mean the tails of a user's observable.
     scan = read_scan(row.results, jackknives=("binder", *own_observables(row.results)))
     estimates = {name: e for name, e in scan.items() if isinstance(e, Estimate)}
-    count = len(scan["kappa"])
+    count = len(scan[over])
     verdicts = scan.get("reliable", [row.results.reliable] * count)
     step = 1 if "reliable" in scan else math.ceil(count / MAX_SCAN_POINTS)
     for i in range(0, count - 1, step):
-        action = {"action.kappa": scan["kappa"][i], "action.lam": scan["lam"][i]}
-        settings = row.settings | {key: plain(float(value)) for key, value in action.items()}
+        settings = row.settings | {f"action.{over}": plain(float(scan[over][i]))}
         yield Spot(row, settings, bool(verdicts[i]), estimates, i)
     yield Spot(row, row.settings, row.results.reliable, estimates)
 
@@ -129,19 +126,24 @@ def merged(measured: Sequence[tuple[Row, Point]], y: str) -> Point:
     return _mean([point for seeds in flows for point in seeds], y)
 
 
+def _label(spot: Spot, keys: Sequence[str]) -> Label:
+    return tuple((key, spot.settings[key]) for key in keys if key in spot.settings)
+
+
 def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
     """The settings that are the same along a curve."""
     on_axis = (x, "lattice.ns", "lattice.nt") if x in SIZES else (x,)
-    keys = [key for key in THEORY if key not in on_axis]
+    theory = [*THEORY, *couplings(spot.settings for spot in spots)]
+    keys = [key for key in theory if key not in on_axis]
     if x in SIZES:  # an extent that does not move is named
         keys += [key for key in LATTICE[1:] if key not in varying(s.settings for s in spots)]
     if y.startswith("delta_"):  # it is counted from the prior
         keys += [key for key in varying(s.settings for s in spots) if key.startswith("prior.")]
-    flows_count = y in (*OF_THE_FLOW, ERROR) or x not in (*THEORY, *SIZES)
-    places = grouped(spots, lambda spot: (spot.setting(x), label_of(spot.settings, keys)))
+    flows_count = y in (*OF_THE_FLOW, ERROR) or x not in (*theory, *SIZES)
+    places = grouped(spots, lambda spot: (spot.setting(x), _label(spot, keys)))
     for alike in places.values():
         differing = varying(spot.settings for spot in alike)
-        keys = keys + [key for key in differing if key in THEORY]
+        keys = keys + [key for key in differing if key in theory]
         if flows_count:
             by_hand = [spot for spot in alike if not spot.row.solved]
             settings = [spot.settings for spot in by_hand]
@@ -161,7 +163,7 @@ def curves(spots: Sequence[Spot], x: str, y: str) -> dict[Label, list[Point]]:
         if estimate and np.isfinite(estimate.value)
     }
     keys, found = _splitting_keys(list(points), x, y), {}
-    for label, members in grouped(points, lambda spot: label_of(spot.settings, keys)).items():
+    for label, members in grouped(points, lambda spot: _label(spot, keys)).items():
         places = grouped(members, lambda spot: points[spot].x)
         found[label] = [
             merged([(spot.row, points[spot]) for spot in places[place]], y)
@@ -171,12 +173,13 @@ def curves(spots: Sequence[Spot], x: str, y: str) -> dict[Label, list[Point]]:
 
 
 def arrange(spots: Sequence[Spot], x: str, y: str, *, insist: bool = False) -> dict[Label, Panel]:
-    """A panel for each choice of the couplings (against a size, of λ), if it has a curve.
+    """A panel for each choice of the couplings, if it has a curve.
 
+    Against a size, the first coupling tells curves apart instead.
     With `insist`, a single panel of separate points does too.
     """
     found = curves(spots, x, y)
-    by_panel = ("action.lam",) if x in SIZES else ACTION
+    by_panel = [*ACTION, *couplings(spot.settings for spot in spots)[x in SIZES :]]
     panels: dict[Label, Panel] = {}
     for label, points in found.items():
         title = tuple(pair for pair in label if pair[0] in by_panel)

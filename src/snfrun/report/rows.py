@@ -2,7 +2,7 @@
 
 import logging
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from snfrun.errors import InputError
-from snfrun.settings import EXECUTION_KEYS
+from snfrun.base.errors import InputError
+from snfrun.schema.released import LATER_OPTIONS
+from snfrun.schema.settings import EXECUTION_KEYS, Scan, scan_of
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.files import RESULTS
 from snfrun.storage.identity import acting_settings, flow_name
@@ -19,7 +20,8 @@ from snfrun.storage.results import Results, read_all, read_results
 
 log = logging.getLogger(__name__)
 
-LATTICE, ACTION = ("lattice.dim", "lattice.ns", "lattice.nt"), ("action.kappa", "action.lam")
+LATTICE = ("lattice.dim", "lattice.ns", "lattice.nt")
+ACTION = ("action",)  # as a key of a label, it stands for the theory's name and its couplings
 THEORY = (*LATTICE, *ACTION)
 
 Settings = dict[str, Any]  # by dotted key
@@ -47,6 +49,10 @@ class Row:
         return self.estimates.get("free_energy") or self.estimates["delta_free_energy"]
 
     @property
+    def scan(self) -> Scan:
+        return scan_of(self.results.config)
+
+    @property
     def solved(self) -> bool:
         """Whether snfrun chose the flow, and not the user."""
         return bool(self.results.attributes["command"] == "solve")
@@ -70,23 +76,44 @@ class Row:
         return None
 
 
+def _drop_idle_options(rows: Sequence[Row]) -> None:
+    """An option that a component gained later is named only if one of the runs uses it."""
+    for (kind, name), options in LATER_OPTIONS.items():
+        for option, default in options.items():
+            key = f"{kind}.{option}".removesuffix(".name")
+            if all(row.settings.get(key, default) == default for row in rows):
+                for row in rows:
+                    if row.results.config[kind]["name"] == name:
+                        row.settings.pop(key, None)
+
+
 def collect(paths: Sequence[Path]) -> list[Row]:
     """Sorted by their settings."""
     runs = read_all(paths, log.warning, brief=True)
     places = [run.path.parent if run.path.name == RESULTS else run.path for run in runs]
     root = os.path.commonpath([place.parent for place in places])
     rows = [Row.of(run, os.path.relpath(at, root)) for run, at in zip(runs, places, strict=True)]
+    _drop_idle_options(rows)
     keys = [key for key in varying(row.settings for row in rows) if key != "run"]
     return sorted(rows, key=lambda row: in_order(map(row.settings.get, keys)))
 
 
 def varying(settings: Iterable[Mapping[str, Any]]) -> list[str]:
     """The keys that take more than one value, those of the theory first."""
-    values: dict[str, set[Any]] = {key: set() for key in THEORY}
+    values: dict[str, set[Any]] = {key: set() for key in LATTICE}
     for one in settings:
         for key, value in one.items():
             values.setdefault(key, set()).add(value)
-    return [key for key, found in values.items() if len(found) > 1]
+    keys = [key for key, found in values.items() if len(found) > 1]
+    return sorted(keys, key=lambda key: not among(key, THEORY))
+
+
+def among(key: str, keys: Container[str]) -> bool:
+    return key in keys or (key.startswith("action.") and "action" in keys)
+
+
+def couplings(settings: Iterable[Mapping[str, Any]]) -> list[str]:
+    return list(dict.fromkeys(key for one in settings for key in one if key.startswith("action.")))
 
 
 def shapes_the_run(key: str) -> bool:
@@ -102,7 +129,10 @@ def deciding_the_error(settings: Iterable[Mapping[str, Any]]) -> list[str]:
 
 
 def label_of(settings: Mapping[str, Any], keys: Iterable[str]) -> Label:
-    return tuple((key, settings[key]) for key in keys if key in settings)
+    found = []
+    for key in keys:
+        found += [key, *couplings([settings])] if key == "action" else [key]
+    return tuple((key, settings[key]) for key in dict.fromkeys(found) if key in settings)
 
 
 def volume(settings: Mapping[str, Any]) -> int:

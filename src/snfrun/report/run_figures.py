@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.report import style
 from snfrun.report.rows import ACTION, LATTICE, Row, label_of
 from snfrun.report.style import COLOURS, POINTS
-from snfrun.report.words import SYMBOLS, axis_label, phrases, printable
+from snfrun.report.words import axis_label, phrases, printable
 from snfrun.stats.jackknife import is_doubted
 from snfrun.storage.results import read_scan
+from snfrun.theories import OBSERVABLES, SYMBOLS
+from snfrun.words.notation import symbol
 
 MAX_CURVE_POINTS = 400
+VERDICTS = ("reliable", "pareto_k", "n_eff")
 
 
 def _title(row: Row, couplings: list[str] | None = None) -> list[str]:
@@ -80,19 +83,19 @@ def _work(row: Row) -> Figure:
 
 def _scan(row: Row) -> Figure | None:
     scan = read_scan(row.results, jackknives=())
-    moving = [key for key in ("kappa", "lam", "a") if scan and np.ptp(scan[key]) > 1e-12]
+    coefficients = [
+        name for name in (row.scan.over, *SYMBOLS, *scan) if type(scan.get(name)) is np.ndarray
+    ]
+    moving = [name for name in coefficients if name not in VERDICTS and np.ptp(scan[name]) > 1e-12]
     if not moving:
         return None
     order = np.argsort(scan[moving[0]], kind="stable")
     x = scan[moving[0]][order]
-    along = (
-        "$r$, the coefficient of $\\phi^2$,"
-        if moving[0] == "a"
-        else axis_label(f"action.{moving[0]}")
-    )
+    along = axis_label(f"action.{moving[0]}")
     if row.settings["measure.scan"]:
         along += " along the protocol"
-    names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", "phi2", "susceptibility")
+    shown = [name for name, o in OBSERVABLES.items() if o.headline and not o.drawn and name in scan]
+    names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", *shown[:2])
     figure, axes = style.panels(len(names))
     notes: dict[str, Any] = {}
     for one, name in zip(axes, names, strict=True):
@@ -103,14 +106,18 @@ def _scan(row: Row) -> Figure | None:
         notes |= style.mark_unreliable(one, x, value, ~is_doubted(scan[name])[order])
         one.set(xlabel=along, ylabel=axis_label(name))
     couplings = []
-    for key in ACTION:
-        path = scan[key.removeprefix("action.")]
-        ends = f"from {path.min():.6g} to {path.max():.6g}"
-        couplings.append(f"{SYMBOLS[key]} {ends if np.ptp(path) > 1e-12 else f'= {path[0]:.10g}'}")
+    for key, value in label_of(row.settings, ACTION):
+        if (name := key.removeprefix("action.")) in moving:
+            path = scan[name]
+            couplings.append(f"{symbol(name)} from {path.min():.6g} to {path.max():.6g}")
+        else:
+            couplings += phrases(((key, value),))
     return style.finish(figure, _title(row, couplings), notes)
 
 
-def _correlator(row: Row) -> Figure:
+def _correlator(row: Row) -> Figure | None:
+    if "correlator" not in row.results.estimates:
+        return None
     labels = {"correlator": "$C(t)$", "effective_mass": r"$a\,m_\mathrm{eff}(t)$"}
     if np.isfinite(row.results.estimates["effective_mass"].value).sum() < 2:
         del labels["effective_mass"]

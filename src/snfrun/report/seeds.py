@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from snfrun.report.rows import THEORY, Label, Row, Settings, grouped, label_of
+from snfrun.schema.settings import SCAN_KEYS
 from snfrun.stats.combination import Combination, weighted_mean
 from snfrun.stats.jackknife import Estimate, doubted
 from snfrun.storage.identity import BESIDE_THE_FLOW, flow_name, shapes_the_flow
@@ -34,7 +35,7 @@ def repeats(rows: Sequence[Row]) -> dict[Row, Row]:
 def without_seed(row: Row) -> Label:
     """What the repeats of one run share. A flow that snfrun chose follows from the seed."""
     if row.solved:
-        keys = [key for key in row.settings if key in (*THEORY, "measure.scan_kappa")]
+        keys = [*THEORY, *SCAN_KEYS]
         return (*label_of(row.settings, sorted(keys)), ("command", "solve"))
     label = label_of(row.settings, sorted(filter(shapes_the_flow, row.settings)))
     return (*label, ("run", row.adapted_from)) if row.adapted_from else label

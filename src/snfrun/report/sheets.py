@@ -8,12 +8,11 @@ from typing import Any
 
 from snfrun.report.binder import Pair
 from snfrun.report.curves import Spot
-from snfrun.report.rows import ACTION, Row, varying
+from snfrun.report.rows import Row, couplings, varying
 from snfrun.report.seeds import Seeds
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.identity import BESIDE_THE_FLOW
 
-ALWAYS = ("lattice.ns", "lattice.nt", *ACTION, "n_ab", "n_sb", "lattice.dim")
 FIRST = (
     *("free_energy", "log_z", "log_z_bar", "delta_free_energy", "delta_log_z", "delta_log_z_bar"),
     *("ess", "work_mean", "work_variance"),
@@ -73,7 +72,10 @@ def _sheet(
 
 def _keys(rows: Sequence[Row]) -> list[str]:
     """The theory and the flow's size even where they do not vary."""
-    keys = [*ALWAYS, *varying(row.settings for row in rows)]
+    theory = ["action"] * any("action" in row.settings for row in rows)
+    theory += couplings(row.settings for row in rows)
+    always = "lattice.ns", "lattice.nt", *theory, "n_ab", "n_sb", "lattice.dim"
+    keys = [*always, *varying(row.settings for row in rows)]
     if any(row.settings["note"] for row in rows):
         keys.append("note")
     return keys
@@ -121,11 +123,11 @@ def of_scans(spots: Sequence[Spot], rows: Sequence[Row]) -> str:
 
 
 def of_crossings(pairs: Sequence[Pair]) -> str:
-    lines = []
+    lines, fixed = [], couplings({pair.along: None} | dict(pair.fixed) for pair in pairs)
     for pair in pairs:
         if found := pair.crossing:
             cells: Cells = dict(zip(("small", "large"), pair.lattices, strict=True))
-            cells |= {"along": pair.along} | _settings(dict(pair.fixed), ACTION)
+            cells |= {"along": pair.along} | _settings(dict(pair.fixed), fixed)
             facts = {"low": found.low, "high": found.high, "curvature": found.curvature}
             facts |= {"resolved": found.resolved, "reliable": pair.reliable}
             lines.append(

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from snfrun.report import curve_figures, style
 from snfrun.report.charts import CHARTS, Chart, Panel, arrange
 from snfrun.report.curves import ERROR, Spot
-from snfrun.report.rows import Label, Row, ordered, volume
+from snfrun.report.rows import ACTION, Label, Row, among, couplings, ordered, volume
 from snfrun.report.style import COLOURS, MARKERS, POINTS
 from snfrun.report.words import TEX, in_common, phrases
 
@@ -46,7 +46,7 @@ def _value_axis(axes: Any, chart: Chart) -> None:
 
 
 def _part(label: Label, keys: Sequence[str]) -> Label:
-    return tuple(pair for pair in label if pair[0] in keys)
+    return tuple(pair for pair in label if among(pair[0], keys))
 
 
 def _draw(chart: Chart, panels: dict[Label, Panel], rows: Sequence[Row]) -> Figure:
@@ -83,7 +83,7 @@ def _instead(chart: Chart, rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     """Against the setting that the chart compares."""
     spots = [Spot(row, row.settings, row.results.reliable, {}) for row in rows]
     y = "ess" if chart.shows_ess else ERROR
-    for x in chart.instead:
+    for x in couplings(row.settings for row in rows) if chart.instead == ACTION else chart.instead:
         if found := list(curve_figures.figure_of(chart.name, spots, x, y)):
             yield from found
             return

@@ -3,18 +3,19 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 
-from snfrun.notation import aligned, verdict_word
-from snfrun.physics.observables import OBSERVABLES
-from snfrun.registry import KINDS
+from snfrun.base.text import aligned
 from snfrun.report.binder import Pair
 from snfrun.report.notes import Notes
-from snfrun.report.rows import ACTION, THEORY, Row, Settings, label_of, varying
+from snfrun.report.rows import ACTION, THEORY, Row, Settings, among, label_of, varying
 from snfrun.report.seeds import Seeds
-from snfrun.report.words import SYMBOLS, heading, phrases, printable, short
-from snfrun.summary import own_observables
+from snfrun.report.words import heading, phrases, printable, setting_symbol, short
+from snfrun.schema.kinds import KINDS
+from snfrun.theories import DESCRIPTIONS, OBSERVABLES
+from snfrun.words.notation import verdict_word
+from snfrun.words.summary import own_observables
 
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
-SHOWN = (*FREE_ENERGIES, "ess", "phi2")
+SHOWN = (*FREE_ENERGIES, "ess", *(next(iter(some.observables)) for some in DESCRIPTIONS))
 SET_BY_SOLVE = ("n_meas", "stay", "thermalisation", "pilot_samples", "target_error")
 MAX_NOTE = 60
 
@@ -22,9 +23,9 @@ MAX_NOTE = 60
 def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
     """Where a coupling varies, with the observables that show a transition; then the user's."""
     names = list(SHOWN)
-    scanned = any(row.settings["measure.scan_kappa"] for row in rows)
-    if scanned or {*ACTION} & {*varying(row.settings for row in rows)}:
-        names += [name for name, o in OBSERVABLES.items() if o.against_kappa and o.headline]
+    scanned = any(row.scan.at for row in rows)
+    if scanned or any(among(key, ACTION) for key in varying(row.settings for row in rows)):
+        names += [name for name, o in OBSERVABLES.items() if o.drawn and o.headline]
     for row in rows:
         names += own_observables(row.results)
     wanted = dict.fromkeys([*names, *asked])
@@ -82,7 +83,7 @@ def of_seeds(
     differing = varying(
         [*(g.settings for g in groups), *(r.settings for r in rows if not r.solved)]
     )
-    differing += [key for key in varying(row.settings for row in rows) if key in THEORY]
+    differing += [key for key in varying(row.settings for row in rows) if among(key, THEORY)]
     keys = [key for key in dict.fromkeys(differing) if any(key in g.settings for g in groups)]
     keys = [key for key in keys if key != "run"]
     lines = [[*keys, "runs", *map(heading, names), "χ²/dof of a²f", "verdict", "folders"]]
@@ -106,9 +107,9 @@ def of_crossings(pairs: Sequence[Pair], notes: Notes) -> str:
     for pair in pairs:
         line, found = [", ".join(pair.lattices), *phrases(pair.fixed)], pair.crossing
         if found is None:
-            lines.append([*line, f"none along {SYMBOLS[pair.along]}", "", "", "", ""])
+            lines.append([*line, f"none along {setting_symbol(pair.along)}", "", "", "", ""])
             continue
-        line += [f"{SYMBOLS[pair.along]} = {notes.marked(found.x)}", notes.marked(found.y)]
+        line += [f"{setting_symbol(pair.along)} = {notes.marked(found.x)}", notes.marked(found.y)]
         line.append(
             f"{found.low:.8g} and {found.high:.8g}"
             + (f" on {pair.coarser}" if pair.coarser else "")
@@ -117,8 +118,8 @@ def of_crossings(pairs: Sequence[Pair], notes: Notes) -> str:
         noise = pair.reliable and not found.resolved
         lines.append([*line, "within noise" if noise else verdict_word(pair.reliable)])
     advice = [
-        f"Interpolating makes most of the error of {SYMBOLS[pair.along]} = {found.x}. Measure "
-        f"{pair.coarser or ' and '.join(pair.lattices)} at closer points."
+        f"Interpolating makes most of the error of {setting_symbol(pair.along)} = {found.x}. "
+        f"Measure {pair.coarser or ' and '.join(pair.lattices)} at closer points."
         for pair in pairs
         if (found := pair.crossing) and found.curvature**2 > found.x.error**2 / 2
     ]

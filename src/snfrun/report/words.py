@@ -3,16 +3,16 @@
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from snfrun.notation import LABELS, lattice_name
-from snfrun.physics.observables import OBSERVABLES
+from snfrun import theories
 from snfrun.report.rows import ACTION, LATTICE, Label, label_of
+from snfrun.theories import OBSERVABLES
+from snfrun.words.notation import LABELS, lattice_name, symbol
 
 MAX_TEXT = 40
-SYMBOLS = {"action.kappa": "κ", "action.lam": "λ", "n_ab": "n_ab", "n_sb": "n_sb"}
+SYMBOLS = {"n_ab": "n_ab", "n_sb": "n_sb"}
 SYMBOLS |= {"lattice.dim": "d", "lattice.ns": "N_s", "lattice.nt": "N_t"}
 TEX = {
-    "action.kappa": r"\kappa",
-    "action.lam": r"\lambda",
+    **{f"action.{name}": tex for name, (_, tex) in theories.SYMBOLS.items()},
     "n_ab": r"n_\mathrm{ab}",
     "n_sb": r"n_\mathrm{sb}",
     "lattice.ns": "N_s",
@@ -54,23 +54,27 @@ def axis_label(name: str) -> str:
     return f"${tex}$" if tex else as_text(heading(name))
 
 
+def setting_symbol(key: str) -> str:
+    return SYMBOLS.get(key) or symbol(key.removeprefix("action."))
+
+
 def lattice_of(settings: Mapping[str, Any]) -> str:
     lattice = {key.removeprefix("lattice."): value for key, value in label_of(settings, LATTICE)}
     return lattice_name({"ns": lattice["nt"]} | lattice)
 
 
 def phrases(label: Label) -> list[str]:
-    """["16×8", "κ = 0.2", "update=hybrid"]"""
+    """["16×8", "n_sb = 24", "update=hybrid"]"""
     settings, found = dict(label), []
     dim = settings.get("lattice.dim")
     if dim and "lattice.nt" in settings and (dim == 1 or "lattice.ns" in settings):
         found.append(lattice_of(settings))
         settings = {key: value for key, value in label if key not in LATTICE}
     for key, value in settings.items():
-        if key in SYMBOLS:
-            found.append(f"{SYMBOLS[key]} = {value:.10g}")
+        if (key in SYMBOLS or key.startswith("action.")) and type(value) in (int, float):
+            found.append(f"{setting_symbol(key)} = {value:.10g}")
         else:
-            found.append(short(value) if key == "coupling" else f"{key}={short(value)}")
+            found.append(short(value) if key in ("action", "coupling") else f"{key}={short(value)}")
     return found
 
 
@@ -78,8 +82,8 @@ def in_common(settings: Iterable[Mapping[str, Any]], besides: Iterable[str] = ()
     """The phrases for what a figure's runs share of their lattice, couplings and note."""
     first, *others = settings
     named = {*besides}
-    keys = [key for key in (*LATTICE, *ACTION, "note") if key not in named]
+    keys = [key for key, _ in label_of(first, (*LATTICE, *ACTION, "note")) if key not in named]
     shared = [key for key in keys if all(one.get(key) == first.get(key) for one in others)]
-    label = label_of(first, shared)
+    label = tuple((key, first[key]) for key in shared)
     note = [printable(value) for key, value in label if key == "note" and value]
     return phrases(tuple(pair for pair in label if pair[0] != "note")) + note

@@ -9,8 +9,8 @@ from importlib import metadata
 from typing import Any
 
 import snfrun
-from snfrun.arrays import Floats
 from snfrun.backends.program import AbandonedError
+from snfrun.base.arrays import Floats
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
@@ -21,7 +21,7 @@ from snfrun.host.signals import InterruptedRunError
 from snfrun.physics.observables import own_names
 from snfrun.runs.run import Run
 from snfrun.runs.start import load_weights
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 from snfrun.storage.files import CHECKPOINT
 from snfrun.storage.results import write_results
 
@@ -106,6 +106,7 @@ def finish(run: Run, measurement: Measurement, analysis: Analysis | None = None)
             history=run.checkpoint.history.numpy(),
             content=found.content,
             configs=configs(),
+            field_name=measurement.flow.model.field_name,
         )
 
     run.ranks.on_first(write)

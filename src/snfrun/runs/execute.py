@@ -5,8 +5,8 @@ import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
+from snfrun.base.text import shown
 from snfrun.host.ranks import Ranks
-from snfrun.notation import shown
 from snfrun.runs import stale, start
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.job import Job
@@ -44,11 +44,12 @@ def _logging_to(path: Path) -> Iterator[None]:
 
 
 def _remark_on_scan(job: Job) -> None:
-    """It is easy to list every κ, and to leave action.kappa at its default."""
-    match job.config.kappas:
+    """It is easy to list every value, and to leave the coupling itself at its default."""
+    over, at, _ = job.config.scan
+    match [point[over] for point in job.config.points] if at else []:
         case [*_, earlier, listed, last] if (last - listed) * (listed - earlier) < 0:
-            turn = f"A scan ends at action.kappa, so this one turns back to {last}."
-            log.warning("%s To end it sooner, set action.kappa=%s.", turn, listed)
+            turn = f"A scan ends at action.{over}, so this one turns back to {last}."
+            log.warning("%s To end it sooner, set action.%s=%s.", turn, over, listed)
 
 
 def _enter(job: Job, stack: contextlib.ExitStack, warn: Callable[[str], None]) -> Checkpoint | None:

@@ -4,8 +4,8 @@ import contextlib
 from pathlib import Path
 from typing import Any
 
-from snfrun.errors import InputError
-from snfrun.settings import Config, describe, differences, flow_differences
+from snfrun.base.errors import InputError
+from snfrun.schema.settings import Config, describe, differences, flow_differences
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results, samples_of
 

@@ -5,7 +5,7 @@ import shlex
 from dataclasses import dataclass
 from pathlib import Path
 
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 
 
 def command_line(*arguments: str) -> str:

@@ -5,15 +5,15 @@ import functools
 import yaml
 
 from snfrun.compute.analysis import Analysis
+from snfrun.compute.saved import Saved
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.run import Run
-from snfrun.saved import Saved
-from snfrun.settings import EXECUTION_KEYS, Config, without_execution
+from snfrun.schema.settings import EXECUTION_KEYS, Config, without_execution
+from snfrun.schema.upgrade import with_later_keys
 from snfrun.solver.attempts import Attempts
 from snfrun.solver.choice import Lessons, OutOfReachError
 from snfrun.solver.wish import Wish
 from snfrun.storage.files import CHOICE, replacing
-from snfrun.upgrade import with_later_keys
 from snfrun.vetting import capacity
 
 

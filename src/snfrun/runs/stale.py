@@ -3,18 +3,18 @@
 from dataclasses import replace
 from pathlib import Path
 
-from snfrun import registry
+from snfrun.base.errors import InputError
+from snfrun.base.text import shown
 from snfrun.compute.measure import stored_columns
-from snfrun.errors import InputError
-from snfrun.notation import shown
+from snfrun.compute.saved import Saved
 from snfrun.physics.observables import own_names
 from snfrun.runs.job import command_line
-from snfrun.saved import Saved
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
+from snfrun.schema.upgrade import with_later_keys
 from snfrun.storage.checkpoint import Checkpoint
 from snfrun.storage.files import RESULTS
 from snfrun.storage.results import read_results
-from snfrun.upgrade import with_later_keys
 from snfrun.vetting import fingerprints
 
 

@@ -4,15 +4,15 @@ import logging
 from pathlib import Path
 from typing import Any
 
-from snfrun import registry
 from snfrun.backends.program import stream_key
+from snfrun.base.errors import InputError
+from snfrun.base.text import shown
 from snfrun.compute.build import build_flow
-from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
-from snfrun.notation import shown
 from snfrun.runs import stale
 from snfrun.runs.job import Job
-from snfrun.settings import (
+from snfrun.schema import registry
+from snfrun.schema.settings import (
     FLOW_KEYS,
     Config,
     describe,
@@ -20,10 +20,10 @@ from snfrun.settings import (
     flow_differences,
     without_execution,
 )
+from snfrun.schema.upgrade import with_later_keys, without_later_defaults
 from snfrun.storage.checkpoint import Checkpoint, load_checkpoint
 from snfrun.storage.files import CHECKPOINT, RESULTS
 from snfrun.storage.results import read_results
-from snfrun.upgrade import with_later_keys, without_later_defaults
 from snfrun.vetting.trial import users_components
 
 log = logging.getLogger(__name__)
@@ -75,7 +75,7 @@ def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
 def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
     """A name may stand for a user's component in one run, and for a built-in one in another."""
     mine = users_components(job.config)
-    for kind in registry.KINDS:
+    for kind in registry.COMPONENTS:
         choice = f"{kind}={stored.config[kind]['name']}"
         if getattr(job.config, kind)["name"] != stored.config[kind]["name"]:
             continue
@@ -100,7 +100,11 @@ def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
             f"the layers of {origin} were trained in another dimension: {describe(resized)}. "
             "Train a new flow without run=."
         )
-    if resized and config.n_ab and not registry.lookup("coupling", name).size_independent:
+    if (
+        resized
+        and config.n_ab
+        and not registry.lookup("coupling", name, config.theory).size_independent
+    ):
         raise InputError(
             f"the {name} coupling of {origin} is tied to its lattice: {describe(resized)}. "
             "Only translation-equivariant couplings, such as cnn and stencil, change size."

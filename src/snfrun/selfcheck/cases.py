@@ -2,11 +2,11 @@
 
 import contextlib
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 
-from snfrun import registry
+from snfrun import theories
 from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
@@ -15,54 +15,18 @@ from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
 from snfrun.config import values
 from snfrun.flow.flow import Flow
-from snfrun.physics.lattice import Lattice
-from snfrun.selfcheck import exact
-from snfrun.settings import Config
+from snfrun.flow.model import Case
+from snfrun.schema import registry
+from snfrun.schema.settings import Config, volume_of
 
 MAX_SIGMAS = 5.0  # with normal errors, one of 550 comparisons exceeds it in 3 of 10⁴ checks
 MAX_ERROR = 0.1  # of ln Z, and relative for an observable: a slip must not hide in its own noise
 ROUNDING = 1e-5  # of float32, for each site
 SITES = {"fused": 2_000_000, "torch": 400_000}  # samples × volume
 LEAST_SAMPLES = 5000
-BLOCKS = 6
-DISPLACEMENT = 0.15  # Σ_x (change of φ)² that the random weights of the coupling layers cause
-
-# Where the defaults would leave a part of a component unused, are missing, or take long.
-OPTIONS: dict[str, dict[str, Any]] = {
-    "prior=chain": {"kappa": 0.02, "thermalisation": 10},
-    "update=hybrid": {"heatbath_every": 2, "cluster_every": 3},
-    "protocol=table": {"fractions": [(stage / BLOCKS) ** 0.8 for stage in range(1, BLOCKS + 1)]},
-    "protocol=learned": {"rounds": 2, "samples": 1000},
-}
-
-
-class Theory(NamedTuple):
-    lattice: Lattice
-    kappa: float
-    lam: float
-
-    def __str__(self) -> str:
-        shape = "×".join(map(str, self.lattice.shape))
-        return f"{self.lattice.dim}D, {shape} sites, κ = {self.kappa}, λ = {self.lam}"
-
-
-THEORIES = (
-    Theory(Lattice(2, 8, dim=1), 0.35, 0.5),
-    Theory(Lattice(2, 4, dim=2), 0.2, 0.4),
-    Theory(Lattice(2, 2, dim=3), 0.12, 0.6),
-    Theory(Lattice(6, 4, dim=2), 0.12, 0.0),
-    Theory(Lattice(4, 2, dim=4), 0.04, 0.0),
+DISPLACEMENT = (
+    0.15  # Σ_x (change of the field)² that the random weights of the coupling layers cause
 )
-
-
-class Case(NamedTuple):
-    kind: str
-    name: str
-    theory: Theory
-
-    @property
-    def choice(self) -> str:
-        return f"{self.kind}={self.name}"
 
 
 @dataclass
@@ -74,30 +38,21 @@ class Outcome:
 
 
 def all_cases() -> list[Case]:
-    """A prior has no stochastic blocks to bridge the gap, so its target is nearer."""
-    return [
-        Case(kind, name, theory._replace(kappa=theory.kappa / 2) if kind == "prior" else theory)
-        for kind in registry.KINDS
-        for name, component in registry.built_in(kind).items()
-        for theory in THEORIES
-        if theory.lattice.dim in component.lattice_dims
-    ]
+    models = dict.fromkeys(map(registry.model_of, theories.ACTIONS))
+    return [case for model in models for case in model.cases()]
 
 
 def _config(base: Config, case: Case) -> Config:
-    lattice, kappa, lam = case.theory
-    measure = replace(
-        base.measure,
-        n_meas=max(SITES[base.backend] // lattice.volume, LEAST_SAMPLES),
-        reverse=case.kind in ("coupling", "update"),  # only these have an inverse
-        thermalisation=12,
+    tree = base.as_dict() | case.sections
+    tree["measure"] = (
+        base.as_dict()["measure"]
+        | {
+            "n_meas": max(SITES[base.backend] // volume_of(tree["lattice"]), LEAST_SAMPLES),
+            "reverse": case.kind in ("coupling", "update"),  # only these have an inverse
+            "thermalisation": 12,
+        }
+        | case.sections.get("measure", {})
     )
-    tree = replace(base, measure=measure).as_dict()
-    tree["n_ab"] = 1 if case.kind == "coupling" else 0
-    tree["n_sb"] = 0 if case.kind == "prior" else BLOCKS  # they would wash out a prior's slip
-    tree["lattice"] = {"ns": lattice.ns, "nt": lattice.nt, "dim": lattice.dim}
-    tree["action"] = {"kappa": kappa, "lam": lam}
-    tree[case.kind] = {"name": case.name, **OPTIONS.get(case.choice, {})}
     return values.parse(tree)
 
 
@@ -109,10 +64,10 @@ def _disturb(flow: Flow, seed: int) -> None:
     change, initial = torch.randn(flow.weights.shape, generator=generator), flow.weights.clone()
 
     def transformed() -> torch.Tensor:
-        phi = fields
+        moved = fields
         for layer in flow.couplings:
-            phi = layer(phi)[0]
-        return phi
+            moved = layer(moved)[0]
+        return moved
 
     before = transformed()
     for attempt in range(100):
@@ -121,18 +76,15 @@ def _disturb(flow: Flow, seed: int) -> None:
             return
 
 
-def _compare(estimates: dict[str, Any], flow: Flow, theory: Theory) -> Outcome:
-    shape, outcome = theory.lattice.shape, Outcome()
-    expected = exact.exact_values(shape, theory.kappa, theory.lam)
-    if flow.prior.log_z0 is None:
-        expected["delta_log_z"] = expected.pop("log_z") - exact.log_z(shape, *flow.prior.action)
+def _compare(estimates: dict[str, Any], expected: dict[str, float], volume: int) -> Outcome:
+    outcome = Outcome()
     if "log_z_bar" in estimates:
         expected["log_z_bar"] = expected["log_z"]
     for name, truth in expected.items():
         value, error = estimates[name].value, estimates[name].error
         is_log_z = "log_z" in name
         if is_log_z:
-            error = max(error, ROUNDING * theory.lattice.volume)
+            error = max(error, ROUNDING * volume)
             outcome.log_z_error = max(outcome.log_z_error, error)
         sigmas = abs(value - truth) / error
         outcome.sigmas = max(outcome.sigmas, sigmas)
@@ -154,7 +106,7 @@ def run_case(base: Config, case: Case) -> Outcome:
         with contextlib.closing(Engine(config, flow)) as engine:
             prepare(engine, hook, training=False)
             estimates = Analysis(engine, Measurement(engine, hook).take()).content["estimates"]
-        outcome = _compare(estimates, flow, case.theory)
-        return replace(outcome, on_torch=case.choice in engine.on_torch)
+        outcome = _compare(estimates, case.exact(), flow.lattice.volume)
+        return replace(outcome, on_torch=f"{case.kind}={case.name}" in engine.on_torch)
     except Exception as error:
         return Outcome(faults=[f"{type(error).__name__}: {' '.join(str(error).split())[:300]}"])

@@ -10,7 +10,7 @@ from snfrun.backends.program import Batch
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 
 REPEATS = 2  # the first also warms up
 

@@ -6,25 +6,25 @@ from typing import Any
 
 import numpy as np
 
-from snfrun import registry
+from snfrun.base.errors import InputError
+from snfrun.base.text import duration
 from snfrun.compute import checks
 from snfrun.compute.analysis import Analysis
-from snfrun.compute.build import build_flow
+from snfrun.compute.build import build_flow, build_model
 from snfrun.compute.hook import Hook
 from snfrun.compute.verdict import Finding
-from snfrun.errors import InputError
-from snfrun.notation import describe_run, duration
-from snfrun.settings import Config
-from snfrun.solver.choice import PRIORS, Chooser, Lessons, OutOfReachError
-from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_kappa
-from snfrun.solver.wish import SOLVER_GROUPS, Wish
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
+from snfrun.solver.choice import Chooser, Lessons, OutOfReachError
+from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_point
+from snfrun.solver.wish import Wish, solver_groups
 from snfrun.stats.jackknife import Estimate
+from snfrun.words.notation import describe_run
 
 log = logging.getLogger(__name__)
 
 MOST_ATTEMPTS, STRETCH = 4, 3
 MAX_SECOND_VARIANCE = 1.0
-_NEEDED = {kind: (SOLVER_GROUPS[kind],) for kind in registry.KINDS} | {"prior": PRIORS}
 
 
 def check_solvable(config: Config) -> None:
@@ -33,7 +33,9 @@ def check_solvable(config: Config) -> None:
             f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
             "Leave the prior out, or use snfrun measure."
         )
-    for kind, names in _NEEDED.items():
+    needed = {kind: {name} for kind, name in solver_groups(config.theory).items()}
+    needed["prior"] |= {start["prior"]["name"] for start in build_model(config).recipe().starts}
+    for kind, names in needed.items():
         for name in registry.users(kind).keys() & names:
             raise InputError(
                 f"solve needs snfrun's own {kind}={name}, which your plugin hides. Rename yours."
@@ -70,8 +72,8 @@ class Attempts:
         return chosen.config
 
     def cross_check(self, analysis: Analysis) -> None:
-        """Add the second flow's estimate to the analysis, and doubt each κ where they differ."""
-        second, mine = Outcome(*self.state["second"]), log_z_at_each_kappa(analysis)
+        """Add the second flow's estimate, and doubt each point where they differ."""
+        second, mine = Outcome(*self.state["second"]), log_z_at_each_point(analysis)
         sigmas = checks.sigmas_apart(mine, Estimate(np.array(second.log_z), second.errors))
         analysis.estimates["log_z_second"] = Estimate(second.log_z[-1], second.errors[-1])
         if second.variance > MAX_SECOND_VARIANCE:

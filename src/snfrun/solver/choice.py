@@ -5,19 +5,20 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from snfrun.base.errors import InputError, RunError
+from snfrun.base.text import duration
+from snfrun.compute.build import build_model
 from snfrun.compute.measure import ERROR_MARGIN
 from snfrun.compute.rounding import below_the_floor
-from snfrun.errors import InputError, RunError
 from snfrun.host.signals import InterruptedRunError
-from snfrun.notation import duration
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
 from snfrun.solver import cost
 from snfrun.solver.pilots import Outcome, Pilots
-from snfrun.solver.wish import Wish, changed
+from snfrun.solver.wish import Wish, changed, solver_groups
 
 log = logging.getLogger(__name__)
 
-PRIORS = ("free_field", "single_site")
 SHORTEST, MOST_BLOCKS, LONGEST = 32, 10**5, 10**6  # sweeps; beyond 10⁵, a block holds several
 VARIANCE = 0.2  # of the work: the ESS is then 0.8, and the errors can be trusted
 LEAST_SAMPLES, MANY_SAMPLES = 2000, 10**6
@@ -25,7 +26,6 @@ PILOT_SAMPLES, SIZING_SAMPLES, SECOND_SAMPLES = 128, 320, 200
 SIZING_SHARE, FIT_SHARE, SECOND_SHARE, STAY_SHARE = 0.02, 0.1, 0.08, 0.25
 LONGEST_SIZING, LONGEST_FIT = 4e9, 1e12  # in counted work: about two seconds, and ten minutes
 FIT_SHORTENS = 12  # an evolution, when a fitted block stands before each of its sweeps
-ONE_BLOCK = {"prior": {"name": PRIORS[0]}, "protocol": {"name": "linear"}, "n_ab": 1, "n_sb": 0}
 
 
 class OutOfReachError(InputError):
@@ -67,26 +67,12 @@ def _of_length(sweeps: int) -> dict[str, Any]:
     return {"n_sb": min(sweeps, LONGEST) // per_block, "update.sweeps": per_block}
 
 
-def _hybrid(config: Config) -> dict[str, Any]:
-    """Overrelaxation is accepted less often at a large λ, and clusters matter more."""
-    if config.action.lam < 0.3:
-        heatbath_every, cluster_every = 8, 32
-    elif config.action.lam < 3:
-        heatbath_every, cluster_every = 3, 16
-    else:
-        heatbath_every, cluster_every = 2, 4
-    return {"update.heatbath_every": heatbath_every, "update.cluster_every": cluster_every}
-
-
 def _unconstrained(wish: Wish) -> Wish:
     """The same theory, with none of the user's choice of flow."""
-    flow = {
-        "n_ab": 0,
-        "prior": {"name": PRIORS[0]},
-        "update": {"name": "hybrid", "sweeps": 1, "heatbath_every": 8, "cluster_every": 32},
-        "protocol": {"name": "adaptive", "rounds": 3, "samples": 128, "knots": None},
-        "measure.scan_blocks": None,
-    }
+    flow: dict[str, Any] = {"n_ab": 0, "measure.scan_blocks": None}
+    for kind in ("prior", "update", "protocol"):
+        name = solver_groups(wish.config.theory)[kind]
+        flow[kind] = registry.defaults(kind, name, wish.config.theory)
     return Wish(changed(wish.config, flow), frozenset())
 
 
@@ -96,6 +82,7 @@ class Chooser:
     ) -> None:
         """`spent` gives the seconds that all pilots and attempts have taken so far."""
         self.wish, self.pilots, self.lessons, self.spent = wish, pilots, lessons, spent
+        self.recipe = build_model(wish.config).recipe()
 
     def _seconds_left(self) -> float:
         return max(0.0, 3600 * self.wish.config.max_solve_hours - self.spent())
@@ -114,11 +101,10 @@ class Chooser:
         )
 
     def _evolution(self, wish: Wish) -> Evolution:
-        """The better of the two priors, lengthened until Var w is below 1."""
+        """The best of the rival priors, lengthened until Var w is below 1."""
         rivals = []
-        for prior in PRIORS:
-            settings = {"prior": {"name": prior}, "protocol.samples": 64} | _hybrid(wish.config)
-            short = self._lengthen(wish, settings, SHORTEST)
+        for start in self.recipe.starts:
+            short = self._lengthen(wish, start | {"protocol.samples": 64}, SHORTEST)
             rivals.append(self._lengthen(wish, short.settings, 4 * SHORTEST))
         best = min(rivals, key=lambda rival: rival.outcome.variance)
         while best.outcome.variance > 1 and wish.is_free("n_sb"):
@@ -153,7 +139,7 @@ class Chooser:
         sizes: dict[str, Any] = {
             "measure.n_meas": max(count, measure.save_configs),
             "measure.pilot_samples": 0,
-            "measure.stay": min(int(STAY_SHARE * n_sb), LONGEST // len(wish.config.kappas)),
+            "measure.stay": min(int(STAY_SHARE * n_sb), LONGEST // len(wish.config.points)),
             "measure.thermalisation": max(measure.thermalisation, n_sb),
         }
         if wish.is_free("measure.n_meas") and not measure.target_error:
@@ -218,8 +204,9 @@ class Chooser:
     def _fitted_between_sweeps(self, evolution: Evolution, to_beat: float) -> Candidate | None:
         """Rounding adds up over the layers, so a small error may need fewer of them."""
         blocks = min(max(2, evolution.length_for(VARIANCE) // FIT_SHORTENS), MOST_BLOCKS)
-        # Layers pay away from the transition, where clusters do not.
-        settings = evolution.settings | {"update.cluster_every": 0}
+        if self.recipe.between_sweeps is None:
+            return None
+        settings = evolution.settings | self.recipe.between_sweeps
         while True:
             tried = self._fitted(settings | {"n_ab": blocks, "n_sb": blocks}, to_beat)
             if not tried or tried.outcome.floor < self.wish.log_z_error:
@@ -232,7 +219,8 @@ class Chooser:
         best = self._annealed(evolution)
         if self.lessons.least_length or not self.wish.is_free("n_ab"):
             return best
-        alone = self._fitted(ONE_BLOCK, best.work)
+        one_block = self.recipe.one_block
+        alone = self._fitted(one_block | {"n_ab": 1, "n_sb": 0}, best.work) if one_block else None
         if alone and alone.work < best.work and alone.outcome.floor < self.wish.log_z_error:
             best = alone
         between = self._fitted_between_sweeps(evolution, best.work)
@@ -259,12 +247,11 @@ class Chooser:
         )
 
     def second_flow(self, tried: Candidate) -> Outcome:
-        """Another evolution, with longer trajectories and more clusters, and never any layers."""
+        """Another evolution, with longer trajectories and other updates, and never any layers."""
         wish = _unconstrained(self.wish)
         evolution = self._evolution(wish)
         length = max(2 * evolution.length_for(VARIANCE), self.lessons.least_length)
-        different = {"update.heatbath_every": 4, "update.cluster_every": 12}
-        config = wish.granted(evolution.settings | _of_length(length) | different)
+        config = wish.granted(evolution.settings | _of_length(length) | self.recipe.second)
         affordable = int(SECOND_SHARE * tried.work / cost.of_trajectory(config))
         samples = min(max(SECOND_SAMPLES, affordable), MANY_SAMPLES)
         return self.pilots.run(config, samples, "Second flow")

@@ -3,24 +3,22 @@
 The unit is about a nanosecond of the fused kernels on one core. Only ratios decide anything.
 """
 
+from snfrun.compute.build import build_model
 from snfrun.compute.coverage import SHARE_OF_STEPS
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 
-# For each site:
-START, SUMS, LAYER = 4.0, 0.2, 0.7
-HEATBATH, LOCAL_HEATBATH, OVERRELAXATION, CLUSTER = 2.5, 3.2, 1.2, 9.0
 TRAJECTORY = 200.0  # the statistics, once
 GRADIENT = 5.0  # a trajectory of a fit, in trajectories
 
 
 def of_trajectory(config: Config) -> float:
-    update, sweep = config.update, HEATBATH
-    if "heatbath_every" in update:
-        sweep = OVERRELAXATION + (LOCAL_HEATBATH - OVERRELAXATION) / update["heatbath_every"]
-        sweep += CLUSTER / update["cluster_every"] if update["cluster_every"] else 0
-    stochastic = config.blocks * (SUMS + sweep * update.get("sweeps", 1))
-    affine = config.n_ab * (2 * LAYER + SUMS)
-    return TRAJECTORY + config.lattice.volume * (START + stochastic + affine)
+    recipe = build_model(config).recipe()
+    sweeps = recipe.cost_of_sweep(config.update) * config.update.get("sweeps", 1)
+    stochastic, affine = (
+        config.blocks * (recipe.cost_of_sums + sweeps),
+        config.n_ab * recipe.cost_of_layers,
+    )
+    return TRAJECTORY + config.lattice.volume * (recipe.cost_of_start + stochastic + affine)
 
 
 def of_training(config: Config) -> float:

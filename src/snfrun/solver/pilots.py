@@ -13,13 +13,13 @@ from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Advance, Hook
 from snfrun.compute.measure import Measurement, safe_spread
 from snfrun.compute.prepare import prepare
+from snfrun.compute.saved import Saved
 from snfrun.flow.protocols import AdaptiveProtocol
-from snfrun.notation import describe_flow
-from snfrun.saved import Saved
-from snfrun.settings import Config, without_execution
+from snfrun.schema.settings import Config, without_execution
 from snfrun.solver import cost
 from snfrun.solver.wish import changed
 from snfrun.stats.jackknife import Estimate
+from snfrun.words.notation import describe_flow
 
 log = logging.getLogger(__name__)
 
@@ -37,7 +37,7 @@ class Outcome(NamedTuple):
     variance: float  # Var w
     spread: float  # N Δ(ln Z)², on the safe side
     reliable: bool
-    log_z: list[float]  # at each κ
+    log_z: list[float]  # at each point
     errors: list[float]
     floor: float  # the least error of ln Z that rounding allows
     knots: list[float] | None  # of an adaptive protocol
@@ -69,7 +69,7 @@ class _PilotHook(Hook):
         self.caller.tick()
 
 
-def log_z_at_each_kappa(analysis: Analysis) -> Estimate:
+def log_z_at_each_point(analysis: Analysis) -> Estimate:
     if "reliable" in analysis.content.get("scan", {}):
         return analysis.content["scan"]["log_z"]
     log_z = analysis.content["estimates"]["log_z"]
@@ -84,7 +84,7 @@ def _run(config: Config, hook: Hook) -> Outcome:
         prepare(engine, hook, training=config.n_ab > 0)
         measurement = Measurement(engine, hook)
         analysis = Analysis(engine, measurement.take())
-    estimates, log_z = analysis.content["estimates"], log_z_at_each_kappa(analysis)
+    estimates, log_z = analysis.content["estimates"], log_z_at_each_point(analysis)
     protocol = flow.protocol
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
     samples, chunk = config.measure.n_meas, measurement.forward.program.chunk_size()

@@ -3,17 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
-from snfrun.settings import Config
+from snfrun import theories
+from snfrun.schema.settings import Config
 
 DEFAULT_LOG_Z_ERROR = 0.01
-# Where the user chooses nothing from a group, solve starts from these.
-SOLVER_GROUPS = {
-    "prior": "free_field",
-    "coupling": "quartic",
-    "update": "hybrid",
-    "protocol": "adaptive",
-    "train": "fit",
-}
+
+
+def solver_groups(theory: str) -> dict[str, str]:
+    """Where the user chooses nothing from a group, solve starts from these."""
+    return {"protocol": "adaptive", "train": "fit", **theories.described(theory).solver_defaults}
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 from scipy.optimize import brentq
 from scipy.special import expit, log_expit, logsumexp
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.stats.weights import Tally
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.stats import jackknife
 
 WINDOW_IN_TAU = 10

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 from snfrun.stats.jackknife import Estimate, budget_of, doubted, estimate_of, from_budget
 from snfrun.stats.propagation import UNKNOWN, Budget, linear, scatter_of_variance
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snfrun.notation import with_error
+from snfrun.base.text import with_error
 
 _SPECIFICATION = re.compile(
     r"(?P<align>.?[<>^])?(?P<sign>[-+ ]?)(?P<width>\d*)"

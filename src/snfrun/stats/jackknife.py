@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from snfrun.arrays import Floats
-from snfrun.errors import InputError
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError
 from snfrun.stats.formatting import formatted
 from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Source, Term, apply
 
@@ -46,9 +46,9 @@ class Estimate(_Traced):
     >>> snfrun.Estimate(80.1046, 0.0012) - snfrun.Estimate(80.1, 0.0005)
     0.0046(13)
     >>> run = snfrun.load_results("outputs/one")
-    >>> ratio = run.estimates["phi4"] / run.estimates["phi2"] ** 2
-    >>> print(f"{ratio.value:.0f}")
-    3
+    >>> volume = -run.estimates["log_z"] / run.estimates["free_energy"]
+    >>> print(f"{volume.value:.0f}")
+    16
     """
 
     value: Any

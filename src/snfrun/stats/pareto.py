@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.special import softmax
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 FLAT = 1e-5  # largest weights that differ by less than this differ by rounding alone
 

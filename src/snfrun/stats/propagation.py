@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 UNKNOWN = ""  # the name of samples that could be any
 HEAD = 20  # no run has fewer trajectories

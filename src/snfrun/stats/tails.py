@@ -5,7 +5,7 @@ A sample that has missed a rare, large value has both too small a mean and too s
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 TAIL_BINS = 20
 

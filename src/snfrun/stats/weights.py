@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 
 def _leave_out(log_sums: Floats, means: Floats) -> tuple[Floats, Floats]:

@@ -11,11 +11,11 @@ from typing import Any
 
 import torch
 
-from snfrun.errors import InputError
-from snfrun.saved import Saved
+from snfrun.base.errors import InputError
+from snfrun.compute.saved import Saved
+from snfrun.schema.upgrade import with_later_keys
 from snfrun.storage.files import CHECKPOINT, FORMAT_VERSION, check_version, replacing
 from snfrun.storage.migrations import MIGRATIONS
-from snfrun.upgrade import with_later_keys
 
 
 @dataclass

@@ -28,7 +28,7 @@ class Named(dict[str, Any]):
 
     def _why_not(self, name: str) -> str:
         if not self:
-            return "The run made no scan: that takes measure.scan=true or measure.scan_kappa."
+            return "The run made no scan: that takes measure.scan=true or measure.scan_at."
         if f"delta_{name}" in self:
             return f"The prior's Z₀ is unknown, so there is only delta_{name}."
         held = f"It has {', '.join(self)}."

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any, cast
 
-from snfrun.errors import InputError, RunError
+from snfrun.base.errors import InputError, RunError
 
 RESULTS = "results.h5"
 CHECKPOINT = "checkpoint.pt"

@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from snfrun.settings import EXECUTION_KEYS, flatten
+from snfrun.schema.settings import EXECUTION_KEYS, flatten, scan_of
 
 HOW_MANY = ("measure.n_meas", "measure.target_error", "measure.max_n_meas", "measure.pilot_samples")
 # These add to a measurement, and leave the distribution of its trajectories as it is.
@@ -26,7 +26,7 @@ def acting_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
         del config["coupling"], config["train"]
     if not config["n_sb"]:
         del config["protocol"]
-        if not config["measure"]["stay"] and not config["measure"]["scan_kappa"]:
+        if not config["measure"]["stay"] and not scan_of(config).at:
             del config["update"]
     config["lattice"] = dict(config["lattice"])
     if config["lattice"]["dim"] == 1:

@@ -15,7 +15,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
-from snfrun.errors import InputError
+from snfrun.base.errors import InputError
 
 LOCK = ".lock"
 HEARTBEAT_SECONDS = 3.0

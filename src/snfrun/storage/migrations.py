@@ -1,6 +1,6 @@
 """Bringing a checkpoint of an earlier format up to date, on reading.
 
-Result files need nothing: each format only adds entries. Configs are upgraded in `snfrun.upgrade`.
+Result files need nothing: each format only adds entries. For configs, see `schema.upgrade`.
 """
 
 from typing import Any
@@ -35,6 +35,9 @@ def _from_2(content: dict[str, Any]) -> None:
     content["fingerprints"] = {}
     if content["backend"].endswith("cuda") and content["config"]["measure"]["save_configs"]:
         content["measurement"] = {}  # its fields could not be drawn again
+    for saved in (content, *content["solving"].get("under_way", {}).values()):
+        for name in [name for name in saved.get("measurement", ()) if name.startswith("round ")]:
+            del saved["measurement"][name]  # a protocol's pilots are held otherwise, and run again
 
 
 MIGRATIONS = {1: _from_1, 2: _from_2}  # each changes the content of that format into the next one's

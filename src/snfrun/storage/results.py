@@ -12,9 +12,11 @@ import h5py
 import numpy as np
 import yaml
 
-from snfrun.arrays import Floats
-from snfrun.errors import InputError
-from snfrun.settings import volume_of
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError
+from snfrun.schema.released import FIRST_OBSERVABLE
+from snfrun.schema.settings import volume_of
+from snfrun.schema.upgrade import with_later_keys
 from snfrun.stats.jackknife import Estimate, Origin, doubted, doubts_of, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, Source, name_of_samples, scatter_of_variance
 from snfrun.stats.weights import DoubtedWeights
@@ -29,8 +31,7 @@ from snfrun.storage.files import (
     replacing,
 )
 from snfrun.storage.identity import flow_name
-from snfrun.summary import summary
-from snfrun.upgrade import with_later_keys
+from snfrun.words.summary import summary
 
 HISTORY = ("loss", "loss_variance", "ess", "lr")
 
@@ -43,8 +44,8 @@ class Results:
     `print(results)` shows the table that the run printed.
 
     >>> results = snfrun.load_results("outputs/one")
-    >>> results.config["action"]["kappa"], results.reliable
-    (0.2, True)
+    >>> results.config["lattice"]["nt"], results.reliable
+    (4, True)
     >>> len(results.work) == results.attributes["n_meas"]
     True
     >>> step = results.scan["log_z"][-1] - results.scan["log_z"][-2]
@@ -174,9 +175,8 @@ def _in_brief(group: Any, name: str, doubts: Mapping[str, Any]) -> Estimate:
 
 def _name_samples(file: Any) -> str:
     """By their work; or by their fields, where the flow is exact and the work a constant."""
-    return name_of_samples(file["work"][:HEAD]) or name_of_samples(
-        file["estimates/phi2/jackknife"][1 : 1 + HEAD]
-    )
+    bins = file.get(f"estimates/{FIRST_OBSERVABLE}/jackknife", np.zeros(0))
+    return name_of_samples(file["work"][:HEAD]) or name_of_samples(bins[1 : 1 + HEAD])
 
 
 def samples_of(results: Results, *, guess: bool = False) -> str:
@@ -313,6 +313,7 @@ def write_results(
     history: Floats,
     content: Mapping[str, Any],
     configs: Iterable[tuple[Floats, Floats]],
+    field_name: str,
 ) -> None:
     """`content` nests as the groups do. `configs` yields chunks of fields with their work."""
     with _writing(folder / RESULTS) as (file, check):
@@ -322,7 +323,7 @@ def write_results(
         _write(file, {**content, "training": dict(zip(HISTORY, history.T, strict=True))})
         done, count = 0, config["measure"]["save_configs"]
         for fields, work in configs:
-            for name, chunk in (("phi", fields), ("log_weight", -work)):
+            for name, chunk in ((field_name, fields), ("log_weight", -work)):
                 shape = (count, *chunk.shape[1:])
                 dataset = file.require_dataset(f"configs/{name}", shape, chunk.dtype)
                 dataset[done : done + len(chunk)] = chunk

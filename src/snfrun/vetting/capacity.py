@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import torch
 
+from snfrun.base.errors import InputError
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import without_kernels
-from snfrun.errors import InputError
 from snfrun.host import devices, resources
-from snfrun.settings import Config
+from snfrun.schema.settings import Config
 from snfrun.vetting.memory import memory_needs
 
 

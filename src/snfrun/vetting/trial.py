@@ -8,24 +8,24 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from snfrun import registry
 from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
+from snfrun.base.arrays import Floats
+from snfrun.base.errors import InputError
 from snfrun.compute.averages import own_values
 from snfrun.compute.build import build_flow
 from snfrun.compute.fit import check_size
-from snfrun.errors import InputError
 from snfrun.flow.flow import Flow
+from snfrun.flow.model import Model
 from snfrun.host import devices
-from snfrun.physics.action import Action
-from snfrun.settings import Config
+from snfrun.schema import registry
+from snfrun.schema.settings import Config
 
-PRIOR_SITES = 400_000
-MAX_SIGMAS = 6
+MOST_NUMBERS = 2**21  # in the fields of a probe
 
 
 def users_components(config: Config) -> list[str]:
-    names = {kind: getattr(config, kind)["name"] for kind in registry.KINDS}
+    names = {kind: getattr(config, kind)["name"] for kind in registry.COMPONENTS}
     return [f"{kind}={name}" for kind, name in names.items() if name in registry.users(kind)]
 
 
@@ -45,23 +45,19 @@ def blaming(components: list[str]) -> Iterator[None]:
         ) from None
 
 
-def _check_prior(flow: Flow) -> None:
-    """In e^{−S}, ⟨φ ∂S/∂φ⟩ = 1 at every site."""
-    (kappa, a, lam), volume = flow.prior.action, flow.lattice.volume
-    normal = Noise(flow, Batch(0, 0, 0, max(32, PRIOR_SITES // volume))).normal_and_uniform(0)[0]
-    virial = Action(2 * kappa, 2 * a, 4 * lam)(flow.prior.sample(normal)) / volume
-    if abs(virial.mean() - 1) > MAX_SIGMAS * virial.std() / len(virial) ** 0.5:
-        raise InputError(
-            f"the prior's samples do not follow its action: ⟨φ ∂S/∂φ⟩ = {virial.mean():.3f} ≠ 1."
-        )
+def probe_fields(model: Model, most: int) -> Floats:
+    """With many means and widths, so that some lie between an old threshold and a new one."""
+    random, count = np.random.RandomState(20), max(4, min(most, MOST_NUMBERS // model.size))
+    means = random.permutation(np.linspace(-1.3, 1.3, count)) ** 3
+    widths = np.geomspace(0.05, 3, count)
+    return model.probe_fields(
+        (means + widths * random.standard_normal((count, *model.shape)).T).T.copy()
+    )
 
 
 def try_out(flow: Flow) -> None:
-    if not hasattr(flow.prior, "log_z0"):
-        raise InputError("the prior must set log_z0, to None if it is unknown.")
     flow.place(torch.device("cpu"), torch.float32)
-    if not flow.prior.thermalisation:
-        _check_prior(flow)
+    flow.model.try_out(flow, lambda count: Noise(flow, Batch(0, 0, 0, count)))
     TorchProgram(flow, flow.forward_steps()).sample(Batch(0, 0, 0, 2))
 
 
@@ -69,7 +65,7 @@ def _check_dimension(config: Config) -> None:
     """A component that was written for other dimensions might run, and be wrong."""
     for kind in registry.KINDS:
         name = getattr(config, kind)["name"]
-        dims = registry.lookup(kind, name).lattice_dims
+        dims = registry.lookup(kind, name, config.theory).lattice_dims
         if config.lattice.dim not in dims and (kind != "coupling" or config.n_ab):
             remedy = f"Choose another {kind}, such as coupling=stencil."
             if name in registry.users(kind):
@@ -94,4 +90,5 @@ def check_flow(config: Config) -> None:
         check_size(config, len(flow.weights))
     for name in registry.users("observable"):
         with blaming([f"the observable {name!r}"]):
-            own_values(name, np.random.default_rng(0).normal(size=(3, *flow.lattice.shape)))
+            normal = np.random.default_rng(0).normal(size=(3, *flow.model.shape))
+            own_values(name, flow.model.shown(flow.model.probe_fields(normal)))

@@ -1,0 +1,27 @@
+"""What is known of a theory without torch: enough to check a config and to report on a run."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from snfrun.physics.observables import Observable
+
+
+@dataclass(frozen=True, kw_only=True)
+class Description:
+    # By the name in `action=`: a dataclass of the `action.*` keys, with `check(dim, keys)`.
+    actions: Mapping[str, Any]
+    model: str  # "module:class" of its `Model`, which is imported when a flow is built
+    observables: Mapping[str, Observable]
+    symbols: Mapping[str, tuple[str, str]]  # of couplings and coefficients, as text and as TeX
+    defaults: Mapping[
+        str, Any
+    ]  # the top-level keys and the groups, where conf/config.yaml's differ
+    solver_defaults: Mapping[str, str]  # the groups that solve starts from
+    # The couplings of actions, from their coefficients by name; none if they are no such theories.
+    couplings_of: Callable[[dict[str, Any]], dict[str, Any]] = lambda coefficients: {}
+    has_kernels: bool = True
+    # For keys that it lacks, in lower case and without underscores: other names of its own keys,
+    # and advice by a pattern of names from other conventions.
+    aliases: Mapping[str, str] = field(default_factory=dict)
+    conventions: Mapping[str, str] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""The φ⁴ theory of one real field."""

@@ -1,0 +1,58 @@
+"""The couplings of φ⁴, and how they are named."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Annotated, Any
+
+import numpy as np
+
+from snfrun.base.errors import InputError
+from snfrun.base.ranges import Range
+from snfrun.physics.description import Description
+from snfrun.theories.scalar.observables import OBSERVABLES
+
+Kappa = Annotated[float, Range(-100, 100)]
+Lambda = Annotated[float, Range(0, 1000, "with λ < 0 the action has no lower bound")]
+
+
+@dataclass(frozen=True)
+class Phi4:
+    kappa: Kappa = 0.2
+    lam: Lambda = 0.022
+
+    def check(self, dim: int, keys: Mapping[str, str]) -> None:
+        """`keys` has the key of the config that gave each coupling."""
+        if self.lam == 0 and 2 * dim * abs(self.kappa) >= 1:
+            raise InputError(
+                f"{keys['kappa']}={self.kappa} with {keys['lam']}=0 has no partition function: at "
+                f"lattice.dim={dim} the free field needs {2 * dim}|κ| < 1, that is "
+                f"|κ| < {1 / (2 * dim):.4g}."
+            )
+
+
+def _couplings_of(path: dict[str, Any]) -> dict[str, Any]:
+    on_the_line = np.allclose(path["a"], 1 - 2 * path["lam"], rtol=0, atol=1e-9)
+    return {"kappa": path["kappa"], "lam": path["lam"]} if on_the_line else {}
+
+
+DESCRIPTION = Description(
+    actions={"phi4": Phi4},
+    model="snfrun.theories.scalar.model:Scalar",
+    observables=OBSERVABLES,
+    symbols={"kappa": ("κ", r"\kappa"), "lam": ("λ", r"\lambda"), "a": ("r", "r")},
+    couplings_of=_couplings_of,
+    defaults={},
+    solver_defaults={"prior": "free_field", "coupling": "quartic", "update": "hybrid"},
+    aliases={"lambda": "lam", "λ": "lam", "κ": "kappa"},
+    conventions={
+        "beta|β": "snfrun uses the hopping parameter κ = β/2: set action.kappa to half of your β.",
+        "m|m0|m0?2|m0?sq(uared?)?|mass(2|sq|squared)?|mu2|musq|g|g0": (
+            "snfrun uses action.kappa and action.lam. For Σ [½(∇ϕ)² + ½m²ϕ² + gϕ⁴] in d "
+            "dimensions, solve (2d + m²)κ = 1 − 2λ with λ = 4κ²g; for "
+            "Σ [(∇ϕ)² + m²ϕ² + gϕ⁴], with λ = κ²g."
+        ),
+        "h|j|field|externalfield": (
+            "The action has no external field: its keys are action.kappa and action.lam."
+        ),
+    },
+)

@@ -1,0 +1,1 @@
+"""How runs and their estimates are named and printed."""

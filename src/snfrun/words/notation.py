@@ -1,0 +1,64 @@
+"""Numbers and names as physicists write them."""
+
+from typing import Any
+
+from snfrun.schema.upgrade import without_later_defaults
+from snfrun.theories import OBSERVABLES, SYMBOLS
+
+LABELS = {
+    "free_energy": "a²f",
+    "delta_free_energy": "a²f − a²f₀",
+    "log_z": "ln Z",
+    "delta_log_z": "ln Z/Z₀",
+    "log_z_reverse": "ln Z, reverse",
+    "delta_log_z_reverse": "ln Z/Z₀, reverse",
+    "log_z_second": "ln Z, 2nd flow",
+    "log_z_bar": "ln Z, BAR",
+    "delta_log_z_bar": "ln Z/Z₀, BAR",
+    "ess": "ESS",
+    "work_mean": "⟨w⟩",
+    "work_variance": "Var w",
+    **{name: observable.label for name, observable in OBSERVABLES.items() if observable.headline},
+    "mh_acceptance": "MH acceptance",
+    "mh_tau_int": "MH τ_int",
+    **{f"mh_{name}": f"MH {o.label}" for name, o in list(OBSERVABLES.items())[:1]},
+}
+
+
+def verdict_word(reliable: bool) -> str:
+    return "reliable" if reliable else "UNRELIABLE"
+
+
+def lattice_name(lattice: dict[str, int]) -> str:
+    """16×8, 16³, 8²×4, or 16 (1D)."""
+    ns, nt, dim = lattice["ns"], lattice["nt"], lattice["dim"]
+    powers = {1: "", 2: "²", 3: "³", 4: "⁴"}
+    if dim == 1:
+        return f"{nt} (1D)"
+    return f"{ns}{powers[dim]}" if ns == nt and dim > 2 else f"{ns}{powers[dim - 1]}×{nt}"
+
+
+def symbol(coupling: str) -> str:
+    return SYMBOLS[coupling][0] if coupling in SYMBOLS else coupling
+
+
+def describe_theory(config: dict[str, Any]) -> str:
+    action = without_later_defaults(config)["action"]
+    parts = [lattice_name(config["lattice"]), *([action.pop("name")] if "name" in action else [])]
+    for name, value in action.items():
+        parts.append(f"{symbol(name)} = {f'{value:.8g}' if isinstance(value, float) else value}")
+    return ", ".join(parts)
+
+
+def describe_flow(config: dict[str, Any]) -> str:
+    coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
+    update = config["update"]["name"]
+    update = f" ({update})" if config["n_sb"] and update != "heatbath" else ""
+    return (
+        f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}{update}, "
+        f"{config['prior']['name']} prior"
+    )
+
+
+def describe_run(config: dict[str, Any]) -> str:
+    return f"{describe_theory(config)}, {describe_flow(config)}"
