@@ -32,6 +32,9 @@ measure:
   pilot_samples: 50000
   stay: 0
   scan_kappa: null
+  scan_over: null
+  scan_at: null
+  relative: false
   scan_blocks: null
   check_samples: 256
 

@@ -18,8 +18,8 @@ from snfrun.backends.program import AbandonedError, stream_key
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError
 from snfrun.compute import checks, coverage
-from snfrun.compute.averages import all_columns
 from snfrun.compute.build import build_flow
+from snfrun.compute.columns import all_columns
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.measure import final_fields
@@ -87,7 +87,7 @@ class Sampler:
         self._config, self._origin = job.config, checkpoint.origin
         self._flow = build_flow(job.config, checkpoint.origin)
         start.load_weights(self._flow, checkpoint, job.config.run)
-        self.config, self.log_z0 = job.config.as_dict(), self._flow.prior.log_z0
+        self.config, self.log_z0 = job.config.as_dict(), self._flow.log_z0
         self.doubt, self._unchecked = _doubt_of_source(job), [np.empty(0)]
         with self._engine() as engine:
             prepare(engine, _Stoppable(received, checkpoint), training=False)

@@ -7,6 +7,7 @@ import numpy as np
 
 from snfrun.base.arrays import Floats
 from snfrun.compute import checks, coverage
+from snfrun.compute.columns import SLOPE, plain, slopes_of
 from snfrun.compute.engine import Engine
 from snfrun.compute.rounding import log_z_floor
 from snfrun.compute.sampling import Samples
@@ -37,14 +38,15 @@ class Analysis:
     def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
         self.streams, self.flow, self.forward = engine.streams, engine.flow, samples["forward"]
         self.settings, self.work = engine.config.measure, self.forward.kept["work"]
+        self.config, self.slopes = engine.config, dict[str, Estimate]()
         self.has_points = bool(engine.config.scan.at)  # each with a verdict of its own
-        self.prefix = "delta_" if self.flow.prior.log_z0 is None else ""
-        self.log_z0 = self.flow.prior.log_z0 or 0.0
+        self.prefix = "delta_" if self.flow.log_z0 is None else ""
+        self.log_z0 = self.flow.log_z0 or 0.0
         self.floor = log_z_floor(engine, self.forward.tallies["final"], self.forward.columns)
         self.spread = coverage.spread(samples)
 
         actions = self.flow.actions()
-        self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.prior.log_z0}
+        self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.log_z0}
         self.datasets["protocol"] = terms.by_name(actions)
         self.evidence: dict[str, Any] = {"log_z_floor": self.floor}
         self.findings: list[Finding] = []
@@ -52,8 +54,8 @@ class Analysis:
         self.scan: dict[str, Estimate] = {}
 
         self._add_final()
-        if self.flow.prior.thermalisation:
-            self.findings += everywhere(self._drift("prior", self.forward, "prior.thermalisation"))
+        if self.flow.starts_from_chain:
+            self._add_start()
         if "check" in samples:
             self._add_check(samples)
         if self.settings.reverse:
@@ -82,6 +84,8 @@ class Analysis:
             content["scan"] = content["scan"] | verdict.on(self.scan, scan=True)
         if self.has_points:
             content["scan"]["reliable"] = verdict.reliable
+        if self.slopes:
+            content["slopes"] = verdict.on(self.slopes, scan=True)
         return content
 
     @property
@@ -105,7 +109,8 @@ class Analysis:
             if log_ratio is None or log_ratio.ndim == 1:
                 finding = Finding(doubt, [name], elements=where)
             else:
-                finding = Finding(doubt, [name], points=(where := np.append(where[:-1], False)))
+                where[-1] = False
+                finding = Finding(doubt, [name], np.array([*map(np.any, where)]), where)
             self.findings += [finding] if where.any() else []
 
     def _observables(
@@ -115,10 +120,13 @@ class Analysis:
         columns, lattice, found = self.forward.columns, self.flow.lattice, {}
         table = self.flow.model.description.observables
         for name, (observable, array) in scalars(table, means, columns, lattice).items():
-            parts = [means[..., columns.index(average)] for average in observable.averages(lattice)]
+            made_of = observable.averages(lattice) if observable else []
+            parts = [means[..., columns.index(average)] for average in made_of]
             self._judge_tail(prefix + name, [array, *parts], log_ratio)
             estimate = estimate_of(array)
-            found[prefix + name] = _near_zero(estimate) if observable.is_root else estimate
+            found[prefix + name] = (
+                _near_zero(estimate) if observable and observable.is_root else estimate
+            )
         return found
 
     def _at_stage(self, tally: Tally) -> dict[str, Estimate]:
@@ -165,6 +173,9 @@ class Analysis:
         too_few = self.scan["ess"].value * len(self.work) < checks.MIN_EFFECTIVE_SAMPLES
         poor, names = too_few | checks.are_uneven(tally), list(self.scan) if works is None else None
         if works is not None:
+            over = self.config.scan.over
+            self.datasets["scan"][over] = np.array([point[over] for point in self.config.points])
+            self._add_slopes(tally.averages())
             judged = [checks.of_weights(work, tally.at(point)) for point, work in enumerate(works)]
             self.datasets["scan"] |= {n: np.array([e[n] for e, _ in judged]) for n in judged[0][0]}
             poor = np.array([bool(findings) for _, findings in judged])
@@ -173,10 +184,41 @@ class Analysis:
                 Finding(checks.UNEVEN_AT_A_POINT, names, np.append(poor[:-1], False))
             )
 
+    def _add_slopes(self, means: Floats) -> None:
+        columns, model = self.forward.columns, self.flow.model
+        if SLOPE not in columns:
+            return
+        term, slopes = slopes_of(means[..., : len(columns)], columns)
+        means = means[..., : slopes.shape[-1]]
+        step = 1e-4 / np.sqrt(model.lattice.volume) / np.maximum(np.abs(term[0]) ** 0.5, 1)
+        above, below = (
+            scalars(model.description.observables, means + shift, plain(columns), model.lattice)
+            for shift in (step[:, None] * slopes, -step[:, None] * slopes)
+        )
+        found = {
+            f"{self.prefix}log_z": -term,
+            f"{self.prefix}free_energy": term / model.lattice.volume,
+        }
+        for name, (_, values) in above.items():
+            found[name] = (values - below[name][1]) / (
+                2 * step.reshape(-1, *[1] * (values.ndim - 2))
+            )
+        self.slopes = {name: estimate_of(array) for name, array in found.items()}
+
     def _drift(self, name: str, samples: Samples, key: str) -> list[Finding]:
         sigmas, findings = checks.of_thermalisation(samples.tallies["drift"], key)
         self.evidence[f"{name}_drift_sigmas"] = sigmas
         return findings
+
+    def _add_start(self) -> None:
+        key = "measure.thermalisation" if self.flow.settling else "prior.thermalisation"
+        findings, memory = (
+            self._drift("prior", self.forward, key),
+            self.forward.tallies.get("memory"),
+        )
+        if memory and memory.counts.all():  # an earlier release did not tally it
+            findings += checks.of_memory(memory, key)
+        self.findings += everywhere(findings)
 
     def _add_check(self, samples: dict[str, Samples]) -> None:
         least = self.estimates[f"{self.prefix}log_z"].error

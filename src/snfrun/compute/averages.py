@@ -8,14 +8,13 @@ import numpy as np
 
 from snfrun.backends.program import Batch
 from snfrun.base.arrays import Floats
-from snfrun.base.errors import InputError, RunError
+from snfrun.base.errors import RunError
+from snfrun.compute.columns import Columns
 from snfrun.compute.engine import Engine
 from snfrun.compute.sampling import Summary
-from snfrun.flow.model import Model
 from snfrun.flow.steps import Record, Step
 from snfrun.physics import terms
-from snfrun.physics.observables import OWN, own_names
-from snfrun.schema import registry
+from snfrun.physics.observables import own_names
 
 
 class Averages(NamedTuple):
@@ -26,28 +25,15 @@ class Averages(NamedTuple):
     columns: Floats  # (point, column, trajectory)
     profile: Floats  # (entry, trajectory), at the last point
 
+    def memory(self, judged: int) -> tuple[Floats, Floats]:
+        """To tally: the moments of each chain half-way and at its end, for their correlation."""
+        x, y = self.columns[:2, :judged]
+        return np.zeros_like(self.total_work), np.concatenate([x, y, x * x, y * y, x * y])
+
     def drift(self, judged: int) -> tuple[Floats, Floats]:
         """To tally: how each chain changed over the second half of its thermalisation."""
         half_way, end = self.columns[:2, :judged]
         return np.zeros_like(self.total_work), end - half_way
-
-
-def all_columns(model: Model) -> list[str]:
-    """The primaries, then the users' own observables."""
-    return [*model.primaries, *(OWN + name for name in sorted(registry.users("observable")))]
-
-
-def own_values(name: str, fields: Floats) -> Floats:
-    """A user's observable gets a copy of the fields, in double precision."""
-    values = np.asarray(
-        registry.users("observable")[name](fields.astype(np.result_type(fields, float)))
-    )
-    if values.shape != fields.shape[:1] or values.dtype.kind not in "biuf":
-        raise InputError(
-            f"the observable {name!r} must give one real number for each field. For fields of "
-            f"the shape {fields.shape} it gave {values.dtype} of the shape {values.shape}."
-        )
-    return values.astype(float)
 
 
 def check_finite(batch: Batch, *arrays: Floats) -> None:
@@ -62,7 +48,10 @@ def check_finite(batch: Batch, *arrays: Floats) -> None:
 
 class Averager:
     def __init__(self, engine: Engine, steps: Sequence[Step], columns: Sequence[str]) -> None:
-        self.model, self.columns = engine.flow.model, columns
+        self.model, self.columns = (
+            engine.flow.model,
+            Columns(engine.flow.model, engine.config, columns),
+        )
         records = (step for step in steps if isinstance(step, Record))
         points = [(record.action, len(list(same))) for record, same in itertools.groupby(records)]
         self.actions = terms.stacked([action for action, _ in points])
@@ -71,16 +60,10 @@ class Averager:
         needs_fields = bool(own_names(columns))
         self.program = engine.program(steps, shows_fields=needs_fields)
 
-    def _column(self, name: str, sums: Any, fields: Floats | None) -> Floats:
-        if name in self.model.primaries:
-            return self.model.primaries[name](sums)
-        assert fields is not None
-        return own_values(name.removeprefix(OWN), self.model.shown(fields))[None]
-
     def __call__(self, batch: Batch) -> Averages:
         points, seen = len(self.counts), 0
         work = np.empty((points, batch.size))
-        columns = np.zeros((points, len(self.columns), batch.size))
+        columns = np.zeros((points, len(self.columns.names), batch.size))
         profile: Any = 0.0
 
         def observe(records: Floats, fields: Floats | None) -> None:
@@ -88,12 +71,11 @@ class Averager:
             check_finite(batch, records)
             at = self.point_of[seen : seen + len(records)]
             seen += len(records)
-            sums = self.model.sums(records, self.actions._make(c[at, None] for c in self.actions))
+            action = self.actions._make(c[at, None] for c in self.actions)
             firsts = np.flatnonzero(np.diff(at, prepend=-1))
             here = slice(at[0], at[-1] + 1)
             work[here] = records[firsts, 0]
-            for number, name in enumerate(self.columns):
-                values = self._column(name, sums, fields)
+            for number, values in enumerate(self.columns(records, action, fields)):
                 repeated = len(firsts) < len(at)
                 columns[here, number] += np.add.reduceat(values, firsts) if repeated else values
             if at[-1] == points - 1:

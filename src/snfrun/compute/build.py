@@ -39,4 +39,5 @@ def build_flow(config: Config, origin: str = "") -> Flow:
             choice_of(config, "protocol")(max(config.n_sb, 1)),
             config.n_sb,
             config.blocks_between,
+            config.measure.thermalisation if config.measure.relative else 0,
         )

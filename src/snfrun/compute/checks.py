@@ -20,6 +20,7 @@ LARGE_WEIGHT = 2.0  # times the mean. Below it, a heavy tail widens the error an
 MIN_EFFECTIVE_SAMPLES = 100
 ENOUGH_CARRIERS, EVEN_ESS = 300, 0.75
 MIN_OVERLAP = 10
+MAX_MEMORY = 0.3
 MIN_CHAIN_IN_TAU = 400
 MAX_SIGMAS = 4.0
 UNSEEN_TRAJECTORIES = 3.0  # a share of 4 × 3/N is missed by N samples once in 10⁵ runs
@@ -116,6 +117,18 @@ def of_thermalisation(drift: Tally, key: str) -> tuple[float, list[Finding]]:
     if sigmas <= MAX_SIGMAS:
         return sigmas, []
     return sigmas, [Finding(f"The Markov chains still drift, by {sigmas:.0f}σ. Double {key}.")]
+
+
+def of_memory(memory: Tally, key: str) -> list[Finding]:
+    """A frozen mode does not drift either, but a chain ends as it was half-way."""
+    x, y, xx, yy, xy = np.split(memory.averages()[0], 5)
+    spread = np.sqrt(np.maximum((xx - x * x) * (yy - y * y), 1e-300))
+    varies = yy - y * y > 1e-12 * yy
+    correlation = np.max((xy - x * y) / spread, initial=0, where=varies)
+    if correlation <= MAX_MEMORY + MAX_SIGMAS / memory.counts.sum() ** 0.5:
+        return []
+    doubt = f"The Markov chains end much as they were half-way (correlation {correlation:.2f})"
+    return [Finding(f"{doubt}, so they may not be in equilibrium. Double {key}.")]
 
 
 def sigmas_apart(one: Estimate, other: Estimate) -> Any:

@@ -12,7 +12,8 @@ from snfrun.backends.program import AbandonedError, Batch, Program
 from snfrun.base.arrays import Floats
 from snfrun.base.text import duration
 from snfrun.compute import checks, coverage
-from snfrun.compute.averages import Averager, all_columns, check_finite
+from snfrun.compute.averages import Averager, check_finite
+from snfrun.compute.columns import all_columns
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.rounding import below_the_floor, log_z_floor
@@ -45,7 +46,7 @@ class Measurement:
         self.columns = stored_columns(hook.saved) or all_columns(self.flow.model)
         steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
         self.forward = Averager(engine, steps, self.columns)
-        self.first_point = 2 if self.flow.prior.thermalisation else 0
+        self.first_point = 2 if self.flow.starts_from_chain else 0
         self.samples: dict[str, Samples] = {}
 
     def _forward_summary(self, batch: Batch) -> Summary:
@@ -58,7 +59,8 @@ class Measurement:
             tallied["scan"] = chunk.work[points], chunk.columns[points]
         if self.engine.config.scan.at:
             kept["scan_work"] = chunk.work[points]
-        if self.flow.prior.thermalisation:
+        if self.flow.starts_from_chain:
+            tallied["memory"] = chunk.memory(self.flow.model.judged)
             tallied["drift"] = chunk.drift(self.flow.model.judged)
         return Summary(kept, tallied)
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from snfrun.backends.program import stream_key
-from snfrun.schema.settings import FLOW_KEYS, Config
+from snfrun.schema.settings import FLOW_KEYS, Config, with_one_form_of_scan
 from snfrun.schema.upgrade import without_later_defaults
 
 _BEFORE_MEASURING = ("weights", "protocol", "training")
@@ -29,7 +29,7 @@ class Streams:
     pilot: bool = False  # a pilot prepares the same flow, and measures on other numbers
 
     def key(self, purpose: str) -> int:
-        config = without_later_defaults(self.config.as_dict())
+        config = without_later_defaults(with_one_form_of_scan(self.config.as_dict()))
         words = [config[key] for key in (*FLOW_KEYS, "seed")]
         if purpose in _BEFORE_MEASURING:  # without the steps, so that a run can be trained further
             words.append(config["train"] | {"steps": None})

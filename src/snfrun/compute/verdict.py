@@ -53,7 +53,13 @@ class Verdict:
             for finding in self.findings:
                 if finding.names is None or name in finding.names:
                     mask = self._mask(finding)
-                    where = mask if scan else mask[-1] & finding.elements
+                    if scan:
+                        where = (
+                            mask.reshape(-1, *[1] * (np.ndim(estimate.value) - 1))
+                            & finding.elements
+                        )
+                    else:
+                        where = finding.elements if mask[-1] else False
                     doubts[finding.doubt] = doubts.get(finding.doubt, False) | where
             judged[name] = doubted(estimate, doubts)
         return judged

@@ -15,7 +15,7 @@ from snfrun.config.advice import COMMA_ADVICE, not_a_section, unknown_key
 from snfrun.schema import registry
 from snfrun.schema.registry import parameters
 from snfrun.schema.released import FIRST_THEORY
-from snfrun.schema.settings import Config
+from snfrun.schema.settings import Config, scan_of
 
 SIZE = "lattice.size"  # a shorthand in the input, and no part of a stored config
 EXTENTS = ("lattice.ns", "lattice.nt")
@@ -174,6 +174,11 @@ def parse(tree: dict[str, Any]) -> Config:
         found["action"] = {"name": FIRST_THEORY} | found["action"]
         theory = str(found["action"]["name"])
         found |= {kind: _component(kind, found[kind], theory) for kind in registry.COMPONENTS}
+        _, at, key = scan = scan_of({"action": found["action"], "measure": vars(found["measure"])})
+        hints = parameters(registry.lookup("action", theory))
+        if found["measure"].scan_at and scan.over in hints:
+            at = [convert(key, value, hints[scan.over][0]) for value in at]
+            found["measure"] = dataclasses.replace(found["measure"], scan_at=at)
         return Config(**found)
     try:
         return parse(tree | {"lattice": {k: v for k, v in lattice.items() if k != "size"}})

@@ -9,7 +9,7 @@ to the work, where x is the field. Then ln Z = ln Z₀ + ln⟨e^{−w}⟩
 """
 
 import itertools
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from dataclasses import replace
 
 import torch
@@ -35,8 +35,13 @@ class Flow(nn.Module):
         protocol: Protocol,
         n_sb: int,
         blocks_between: int = 1,
+        settling: int = 0,
     ) -> None:
-        """The protocol leads to the model's first point, and `blocks_between` to each next one."""
+        """The protocol leads to the model's first point, and `blocks_between` to each next one.
+
+        With `settling`, the work is counted from the first point. The protocol then only
+        thermalises, and so many more blocks follow it there.
+        """
         super().__init__()
         self.model, self.lattice, self.n_sb = model, model.lattice, n_sb
         self.points, self.target, self.blocks_between = (
@@ -45,6 +50,7 @@ class Flow(nn.Module):
             blocks_between,
         )
         self.prior, self.couplings, self.update, self.protocol = prior, couplings, update, protocol
+        self.settling, self.log_z0 = settling, None if settling else prior.log_z0
         self.place(torch.device("cpu"), None)
 
     def place(self, device: torch.device, dtype: torch.dtype | None) -> None:
@@ -85,20 +91,56 @@ class Flow(nn.Module):
             for stage, (before, after) in enumerate(itertools.pairwise(actions))
         ]
 
-    def start(self, prior: Source, check: bool, mix_well: bool = False) -> list[Step]:
-        """Draw from a prior. With `check`, a chain is recorded half-way and at its end."""
-        steps: list[Step] = [Start(prior)]
-        if prior.thermalisation:
-            blocks = Blocks(self.model.chain_update(None if mix_well else self.update))
-            half = prior.thermalisation // 2
-            for count in (half, prior.thermalisation - half):
-                steps += blocks.at(prior.action, count)
-                if check:
-                    steps.append(Record(self.model, prior.action))
+    @property
+    def starts_from_chain(self) -> bool:
+        """If so, a trajectory's first two records are half-way along that chain and at its end."""
+        return bool(self.settling or self.prior.thermalisation)
+
+    def _thermalise(
+        self, blocks: Blocks, action: Coefficients, count: int, check: bool
+    ) -> list[Step]:
+        steps: list[Step] = []
+        for part in (count // 2, count - count // 2) if count else ():
+            steps += blocks.at(action, part) + [Record(self.model, action)] * check
         return steps
 
+    def start(self, prior: Source, check: bool, mix_well: bool = False) -> list[Step]:
+        """Draw from a prior. With `check`, a chain is recorded half-way and at its end."""
+        if not prior.thermalisation:
+            return [Start(prior)]
+        blocks = Blocks(self.model.chain_update(None if mix_well else self.update))
+        return [Start(prior), *self._thermalise(blocks, prior.action, prior.thermalisation, check)]
+
+    def beginning(self, check: bool) -> list[Step]:
+        """All of a trajectory before the work is counted."""
+        steps, blocks = self.start(self.prior, check and not self.settling), Blocks(self.update)
+        if self.settling:
+            steps += [step for action in self.actions()[1:] for step in blocks.at(action)]
+            steps += self._thermalise(blocks, self.target, self.settling, check)
+        return steps
+
+    def legs(self, blocks: Blocks, scan: bool = False) -> Iterator[list[Step]]:
+        """The way to each point in turn. With `scan`, the first is recorded after every stage."""
+        stages = [] if self.settling else self.stages(blocks)
+        if scan:
+            for stage, action in zip(stages[:-1], self.actions()[1:-1], strict=True):
+                stage.append(Record(self.model, action))
+        yield [step for stage in stages for step in stage]
+        for here, point in itertools.pairwise(self.points):
+            step, steps = terms.times(terms.plus(point, here, -1), 1 / self.blocks_between), []
+            for done in range(1, self.blocks_between + 1):
+                after = terms.plus(here, step, done)
+                steps += self.couplings.between_points(self.model, step, after) + blocks.at(after)
+            yield steps
+
+    def _trained_path(self) -> list[Step]:
+        legs = self.legs(Blocks(self.update))
+        return [
+            step for leg in (legs if self.couplings.follow_scans else [next(legs)]) for step in leg
+        ]
+
     def training_steps(self) -> list[Step]:
-        steps = self.start(self.prior, check=False) + [s for stage in self.stages() for s in stage]
+        steps = self.beginning(check=False) + self._trained_path()
         while isinstance(steps[-1], Sweep):  # w does not depend on these
             steps.pop()
         return steps
@@ -111,26 +153,16 @@ class Flow(nn.Module):
         return steps
 
     def _path(self, scan: bool, stay: int) -> list[Step]:
-        blocks = Blocks(self.update)
-        stages = self.stages(blocks)
-        if scan:
-            for stage, action in zip(stages[:-1], self.actions()[1:-1], strict=True):
-                stage.append(Record(self.model, action))
-        steps = [step for stage in stages for step in stage]
-        here = self.target
-        for point in self.points:
-            if point != here:
-                step = terms.times(terms.plus(point, here, -1), 1 / self.blocks_between)
-                for done in range(1, self.blocks_between + 1):
-                    steps += [Work(self.model, step), *blocks.at(terms.plus(here, step, done))]
-            record, here = Record(self.model, point), point
-            steps += [record, *blocks.at(point, stay, record)]
+        blocks, steps = Blocks(self.update), []
+        for leg, point in zip(self.legs(blocks, scan), self.points, strict=True):
+            record = Record(self.model, point)
+            steps += [*leg, record, *blocks.at(point, stay, record)]
         return steps
 
     def forward_steps(self, scan: bool = False, stay: int = 0) -> list[Step]:
         """A whole trajectory. It is recorded at each of `points`, where it stays for `stay`
         further blocks, and with `scan` after every stage before them too."""
-        return self.start(self.prior, check=True) + self._path(scan, stay)
+        return self.beginning(check=True) + self._path(scan, stay)
 
     def reverse_steps(self, thermalisation: int, stay: int = 0) -> list[Step]:
         """From equilibrium at the last point back to the prior. Its work is −w of the same path."""

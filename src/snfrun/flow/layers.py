@@ -14,6 +14,8 @@ from snfrun.physics.terms import Coefficients
 class Layers(nn.ModuleList):
     """Two layers, even and odd, for each affine block."""
 
+    follow_scans = False  # whether they also act between the points of a scan
+
     def __init__(self, layers: Iterable[nn.Module] = (), kernel: str | None = None) -> None:
         super().__init__(layers)
         self.fused_kernel = kernel
@@ -28,3 +30,7 @@ class Layers(nn.ModuleList):
             return [Work(model, terms.plus(after, before, -1))]
         layers = (Transform(self[i], self.fused_kernel) for i in range(first, last))
         return [Work(model, terms.times(before, -1)), *layers, Work(model, after)]
+
+    def between_points(self, model: Model, change: Coefficients, after: Coefficients) -> list[Step]:
+        """The same, for a stage on the way from one point of a scan to the next."""
+        return [Work(model, change)]

@@ -21,6 +21,7 @@ class Description:
     # The couplings of actions, from their coefficients by name; none if they are no such theories.
     couplings_of: Callable[[dict[str, Any]], dict[str, Any]] = lambda coefficients: {}
     has_kernels: bool = True
+    is_linear: bool = True  # whether the action's coefficients are linear in each coupling
     # For keys that it lacks, in lower case and without underscores: other names of its own keys,
     # and advice by a pattern of names from other conventions.
     aliases: Mapping[str, str] = field(default_factory=dict)

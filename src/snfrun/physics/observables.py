@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snfrun.physics.lattice import Lattice
 
 OWN = "own:"  # before the name of a user's observable, among the names of the primaries
+ACTION_SQUARE = "action_square"  # the square of the primary "action_density"
 
 Means = dict[str, Floats]
 
@@ -36,8 +37,18 @@ class Observable(NamedTuple):
         return list(asked)
 
 
+def own_columns(name: str, shape: tuple[int, ...]) -> list[str]:
+    """One for each entry of a user's observable, which for an array carries its index."""
+    return [" ".join([OWN + name, *map(str, index)]) for index in np.ndindex(shape)]
+
+
+def own_shapes(columns: Sequence[str]) -> dict[str, tuple[int, ...]]:
+    words = (column.removeprefix(OWN).split() for column in columns if column.startswith(OWN))
+    return {name: tuple(int(i) + 1 for i in index) for name, *index in words}  # the last counts
+
+
 def own_names(columns: Sequence[str]) -> list[str]:
-    return [column.removeprefix(OWN) for column in columns if column.startswith(OWN)]
+    return list(own_shapes(columns))
 
 
 def mean_of(primary: str) -> Callable[[Means, "Lattice"], Floats]:
@@ -46,17 +57,27 @@ def mean_of(primary: str) -> Callable[[Means, "Lattice"], Floats]:
 
 def scalars(
     table: Mapping[str, Observable], means: Floats, columns: Sequence[str], lattice: "Lattice"
-) -> dict[str, tuple[Observable, Floats]]:
-    """The observables with their values, from averages of the shape (…, column).
+) -> dict[str, tuple[Observable | None, Floats]]:
+    """The observables, or None for a user's, with their values, from averages (…, column).
 
-    A run that an earlier release began has averaged fewer primaries, and gives what it can.
+    A run gives what it can: it may lack a term, or have begun in a release with fewer primaries.
     """
-    named, found = dict(zip(columns, np.moveaxis(means, -1, 0), strict=True)), {}
-    own = {name: Observable(name, name, mean_of(OWN + name)) for name in own_names(columns)}
-    for name, observable in {**table, **own}.items():
+    named = dict(zip(columns, np.moveaxis(means, -1, 0), strict=True))
+    found: dict[str, tuple[Observable | None, Floats]] = {}
+    for name, observable in table.items():
         with contextlib.suppress(KeyError), np.errstate(invalid="ignore", divide="ignore"):
             found[name] = observable, observable.formula(named, lattice)
+    for name, shape in own_shapes(columns).items():
+        entries = np.stack([named[column] for column in own_columns(name, shape)], -1)
+        found[name] = None, entries.reshape(means.shape[:-1] + shape)
     return found
 
 
-ACTION_DENSITY = Observable("⟨S⟩/V", r"\langle S\rangle/V", mean_of("action_density"))
+OF_THE_ACTION = {  # every theory has these
+    "action_density": Observable("⟨S⟩/V", r"\langle S\rangle/V", mean_of("action_density")),
+    "specific_heat": Observable(
+        "C = Var S/V",
+        r"C=\mathrm{Var}\,S/V",
+        lambda o, lattice: lattice.volume * (o[ACTION_SQUARE] - o["action_density"] ** 2),
+    ),
+}

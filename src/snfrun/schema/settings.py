@@ -21,7 +21,7 @@ SampleCount = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a s
 
 # What a flow is, and what may change when a run is resumed.
 FLOW_KEYS = ("lattice", "action", "n_ab", "n_sb", *KINDS)
-SCAN_KEYS = (f"measure.{SHORT_SCAN}",)
+SCAN_KEYS = (f"measure.{SHORT_SCAN}", "measure.scan_over", "measure.scan_at", "measure.relative")
 EXECUTION_KEYS = ("device", "compile", "threads", "checkpoint_seconds", "note", "max_solve_hours")
 
 
@@ -82,6 +82,9 @@ class MeasureConfig(ShortScan):
     stay: Annotated[int, Range(0, 10**6)] = 0
     scan_blocks: Annotated[int, Range(1, 100_000)] | None = None
     check_samples: Annotated[int, Range(64, 10**7)] = 256
+    scan_over: str | None = None
+    scan_at: list[float] | None = None
+    relative: bool = False
 
     def __post_init__(self) -> None:
         if 0 < self.pilot_samples < 100:
@@ -106,8 +109,25 @@ class Scan(NamedTuple):
     key: str  # that lists them
 
 
+def numeric_couplings(action: dict[str, Any]) -> list[str]:
+    return [name for name, value in action.items() if type(value) in (int, float)]
+
+
 def scan_of(config: dict[str, Any]) -> Scan:
-    return Scan(SHORT_SCAN_OVER, config["measure"][SHORT_SCAN] or [], f"measure.{SHORT_SCAN}")
+    measure = config["measure"]
+    if measure[SHORT_SCAN]:
+        return Scan(SHORT_SCAN_OVER, measure[SHORT_SCAN], f"measure.{SHORT_SCAN}")
+    over = measure["scan_over"] or next(iter(numeric_couplings(config["action"])), "")
+    return Scan(over, measure["scan_at"] or [], "measure.scan_at")
+
+
+def with_one_form_of_scan(config: dict[str, Any]) -> dict[str, Any]:
+    """The short form where there is one, so that all ways to write a scan give the same run."""
+    over, at, _ = scan_of(config)
+    form: dict[str, Any] = {"scan_over": over, "scan_at": at, SHORT_SCAN: None}
+    if over == SHORT_SCAN_OVER:
+        form = {"scan_over": None, "scan_at": None, SHORT_SCAN: at}
+    return config | {"measure": config["measure"] | form} if at else config
 
 
 @dataclass(frozen=True)
@@ -135,11 +155,29 @@ class Config:
     note: str = ""
     max_solve_hours: Annotated[float, Range(1e-9)] = 24.0
 
-    def __post_init__(self) -> None:
-        if self.measure.scan and self.scan.at:
+    def _check_scan(self) -> None:
+        measure, (over, at, key) = self.measure, self.scan
+        if measure.scan and at:
+            raise InputError(f"measure.scan and {key} would both fill scan/. Choose one of them.")
+        if key != "measure.scan_at" and (measure.scan_at or measure.scan_over not in (None, over)):
+            raise InputError(f"{key} is short for measure.scan_over and measure.scan_at. Give one.")
+        if at and over not in (names := numeric_couplings(self.action)):
             raise InputError(
-                f"measure.scan and {self.scan.key} would both fill scan/. Choose one of them."
+                f"{key} would scan over {over or 'a coupling'}, and action={self.theory} has "
+                f"{', '.join(names) or 'none'}. Name one of them in measure.scan_over."
             )
+        if measure.scan_over and not at:
+            raise InputError(
+                f"measure.scan_over={over} needs the values to visit: measure.scan_at."
+            )
+        if measure.relative and len(self.points) < 2:
+            raise InputError(
+                "measure.relative counts from the first point of a scan. Give that in "
+                f"measure.scan_at, with another value than action.{over}."
+            )
+
+    def __post_init__(self) -> None:
+        self._check_scan()
         if couplings := theories.ACTIONS.get(self.theory):
             keys = {name: f"action.{name}" for name in self.action}
             *listed, last = self.points
@@ -176,7 +214,8 @@ class Config:
     def blocks(self) -> int:
         """The stochastic blocks of a whole trajectory."""
         points = len(self.points)
-        return self.n_sb + points * self.measure.stay + (points - 1) * self.blocks_between
+        there = self.n_sb + self.measure.relative * self.measure.thermalisation
+        return there + points * self.measure.stay + (points - 1) * self.blocks_between
 
     @classmethod
     def of(cls, tree: dict[str, Any]) -> "Config":

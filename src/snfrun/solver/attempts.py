@@ -28,7 +28,7 @@ MAX_SECOND_VARIANCE = 1.0
 
 
 def check_solvable(config: Config) -> None:
-    if build_flow(replace(config, n_ab=0)).prior.log_z0 is None:
+    if build_flow(replace(config, n_ab=0)).log_z0 is None and not config.measure.relative:
         raise InputError(
             f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
             "Leave the prior out, or use snfrun measure."

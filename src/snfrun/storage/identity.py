@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any
 
-from snfrun.schema.settings import EXECUTION_KEYS, flatten, scan_of
+from snfrun.schema.settings import EXECUTION_KEYS, flatten, scan_of, with_one_form_of_scan
 
 HOW_MANY = ("measure.n_meas", "measure.target_error", "measure.max_n_meas", "measure.pilot_samples")
 # These add to a measurement, and leave the distribution of its trajectories as it is.
@@ -40,5 +40,9 @@ def shapes_the_flow(key: str) -> bool:
 
 def flow_name(config: Mapping[str, Any]) -> str:
     """Equal for the repeats of a run, also if each trained the flow anew with its own seed."""
-    settings = sorted(pair for pair in acting_settings(config).items() if shapes_the_flow(pair[0]))
+    settings = sorted(
+        pair
+        for pair in acting_settings(with_one_form_of_scan(dict(config))).items()
+        if shapes_the_flow(pair[0])
+    )
     return hashlib.sha256(repr(settings).encode()).hexdigest()[:16]

@@ -12,8 +12,8 @@ from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError
-from snfrun.compute.averages import own_values
 from snfrun.compute.build import build_flow
+from snfrun.compute.columns import own_shape
 from snfrun.compute.fit import check_size
 from snfrun.flow.flow import Flow
 from snfrun.flow.model import Model
@@ -86,9 +86,18 @@ def check_flow(config: Config) -> None:
         flow.actions()
         if foreign:
             try_out(flow)
+    if config.n_ab and config.measure.relative and not flow.couplings.follow_scans:
+        raise InputError(
+            f"coupling={config.coupling['name']} acts on the way to the first point of a scan, "
+            "which measure.relative does not count. Set n_ab=0."
+        )
+    if config.scan.at and config.scan.over in registry.users("observable"):
+        raise InputError(
+            f"scan/ would hold both the coupling and your observable {config.scan.over!r}. "
+            "Rename the observable."
+        )
     if config.n_ab and config.train.method == "fit":
         check_size(config, len(flow.weights))
     for name in registry.users("observable"):
         with blaming([f"the observable {name!r}"]):
-            normal = np.random.default_rng(0).normal(size=(3, *flow.model.shape))
-            own_values(name, flow.model.shown(flow.model.probe_fields(normal)))
+            own_shape(name, flow.model)

@@ -4,6 +4,8 @@ import textwrap
 from pathlib import Path
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from snfrun import theories
 from snfrun.base.text import aligned, duration, shown
 from snfrun.schema.settings import scan_of, volume_of
@@ -40,7 +42,8 @@ def _estimates(results: Results) -> Rows:
     for name, label in (LABELS | {name: name for name in own_observables(results)}).items():
         if estimate := results.estimates.get(name):
             mark = "  (doubted)" if estimate.doubt and results.reliable else ""
-            rows.append((label, f"{estimate}{mark}"))
+            shape = np.shape(estimate.value)
+            rows.append((label, f"{f'an array of the shape {shape}' if shape else estimate}{mark}"))
     return rows
 
 

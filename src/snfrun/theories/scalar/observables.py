@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snfrun.base.arrays import Floats
-from snfrun.physics.observables import ACTION_DENSITY, Means, Observable
+from snfrun.physics.observables import OF_THE_ACTION, Means, Observable
 
 if TYPE_CHECKING:
     from snfrun.physics.lattice import Lattice
@@ -85,7 +85,7 @@ OBSERVABLES = {
         headline=True,
         drawn=True,
     ),
-    "action_density": ACTION_DENSITY,
+    **OF_THE_ACTION,
     "correlation_length": Observable("ξ", r"\xi", _correlation_length, headline=True, is_root=True),
     "xi_over_size": Observable(
         "ξ/L",
