@@ -37,6 +37,10 @@ measure:
   relative: false
   scan_blocks: null
   check_samples: 256
+  round_trip: null
+  target_of: free_energy
+  minutes: null
+  extended: null
 
 backend: auto
 device: auto

@@ -18,7 +18,7 @@ import pytest
 import torch
 
 import snfrun
-from snfrun.compute.analysis import Analysis
+from snfrun.compute.analysis import analyse
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
@@ -190,7 +190,7 @@ def analysed(config, hook=None, weights=None):
         if weights is not None:
             engine.flow.weights.detach().copy_(weights)
         prepare(engine, hook, training=True)
-        return Analysis(engine, Measurement(engine, hook).take())
+        return analyse(engine, Measurement(engine, hook).take())
 
 
 def computed(settings):

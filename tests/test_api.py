@@ -146,8 +146,8 @@ def test_a_doubtful_result_comes_with_a_warning():
 
 
 def test_so_does_one_whose_scan_is_doubtful_at_an_earlier_kappa(monkeypatch):
-    def doubtful_first(analysis, actions, original=Analysis._add_scan):
-        original(analysis, actions)
+    def doubtful_first(analysis, original=Analysis._add_scan):
+        original(analysis)
         analysis.findings.append(Finding("Poor.", points=np.array([True, False])))
 
     monkeypatch.setattr(Analysis, "_add_scan", doubtful_first)

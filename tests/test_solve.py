@@ -119,7 +119,7 @@ def test_a_pilot_that_fills_few_threads_foretells_a_run_that_fills_all(
     """By a clock at which a trajectory takes one second of one thread."""
 
     def take(measurement, original=pilots.Measurement.take):
-        samples, chunk = original(measurement), measurement.forward.program.chunk_size()
+        samples, chunk = original(measurement), measurement.program.chunk_size()
         assert chunk < 640 < 64 * chunk
         measurement.hook.saved.seconds["measure"] = 640 if threads == 1 else chunk
         return samples

@@ -22,9 +22,10 @@ from snfrun.compute.build import build_flow
 from snfrun.compute.columns import all_columns
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.measure import final_fields
+from snfrun.compute.measure import final_fields, with_fields
 from snfrun.compute.prepare import prepare
-from snfrun.compute.sampling import Samples
+from snfrun.compute.samples import Samples
+from snfrun.compute.sampling import batches
 from snfrun.compute.saved import Saved
 from snfrun.config.checks import check_configs
 from snfrun.config.overrides import RUN_KEYS, key_of
@@ -105,7 +106,8 @@ class Sampler:
         with self._engine() as engine:
             program = engine.program([step for step in steps if not isinstance(step, Record)])
             key, done = stream_key(engine.streams.key("sample"), seed), 0
-            for fields, work in final_fields(engine, _Stoppable(received), program, key, n, n):
+            run, chunks = with_fields(program), batches(program, key, 0, [n])
+            for fields, work in final_fields(engine, _Stoppable(received), run, chunks, n):
                 here = slice(done, done + len(work))
                 drawn[here], log_weight[here], done = fields, -work, here.stop
             if len(self._flow.couplings) and self._unchecked and not self.doubt:
@@ -155,6 +157,12 @@ def _job(words: Sequence[Word]) -> Job:
     if sweep is not None:
         raise InputError("load_flow gives one flow, and no sweep: call it for each setting.")
     job = jobs[0].job
+    if job.config.measure.round_trip:
+        raise InputError(
+            "that run took round trips, whose weights are too uneven to use. For its fields, which "
+            "need no weights, measure with measure.save_configs. For the way there with its "
+            'weights all the same, add "measure.round_trip=false".'
+        )
     # The memory that the run's own measurement took does not count here.
     least = replace(job.config.measure, n_meas=20, save_configs=0, target_error=None)
     check_configs([replace(job, config=replace(job.config, measure=least))], here=True)

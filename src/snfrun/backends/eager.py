@@ -133,7 +133,11 @@ class TorchProgram:
         return call(step, field, self.masks, step.move.noise(noise, draw))
 
     def run(
-        self, batch: Batch, observer: Observer | None = None, trace: list[Any] | None = None
+        self,
+        batch: Batch,
+        observer: Observer | None = None,
+        trace: list[Any] | None = None,
+        start: Trajectories | None = None,
     ) -> tuple[Tensor, Tensor, list[Tensor]]:
         """The final fields, the work and the records that no observer took.
 
@@ -144,6 +148,10 @@ class TorchProgram:
         records: list[Tensor] = []  # each (record, row, trajectory)
         work = torch.zeros(batch.size, dtype=torch.float64, device=self.device)
         field = work.new_empty(0, dtype=self.flow.weights.dtype)
+        if start is not None:
+            work, field = (
+                torch.as_tensor(x, device=self.device) for x in (start.work, start.fields)
+            )
         for step in self.steps:
             in_kernels, before = not isinstance(step, Step), field
             if in_kernels:
@@ -170,10 +178,14 @@ class TorchProgram:
         return field, work, records
 
     def sample(
-        self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
+        self,
+        batch: Batch,
+        keep_fields: bool = False,
+        observer: Observer | None = None,
+        start: Trajectories | None = None,
     ) -> Trajectories:
         with torch.no_grad(), _repeatable(self.device):
-            field, work, records = self.run(batch, observer)
+            field, work, records = self.run(batch, observer, start=start)
         rows = torch.cat(records).numpy(force=True) if records else np.empty((0, 0, batch.size))
         fields = field.numpy(force=True) if keep_fields else None
         return Trajectories(work.numpy(force=True), rows, fields)

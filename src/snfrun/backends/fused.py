@@ -146,8 +146,15 @@ class KernelProgram:
         batch: Batch,
         keep_fields: bool = False,
         observer: Observer | None = None,
-        **inputs: Any,
+        start: Trajectories | None = None,
     ) -> Trajectories:
+        inputs: dict[str, Any] = {}
+        if start is not None:
+            assert start.fields is not None
+            inputs = {
+                "work": start.work,
+                "fields_in": start.fields.reshape(-1, self.flow.model.size),
+            }
         fields = self._fields(batch) if keep_fields else _NO_FIELDS
         work, records, _ = self._call(batch, fields_out=fields, **inputs)
         if observer:
@@ -214,7 +221,8 @@ class _SegmentFunction(torch.autograd.Function):
     ) -> tuple[Tensor, ...]:
         ctx.segment, ctx.batch = segment, batch
         ctx.save_for_backward(field)
-        out = segment.sample(batch, True, fields_in=_rows(field), work=work.detach().numpy())
+        start = Trajectories(work.detach().numpy(), _NO_FIELDS, _rows(field))
+        out = segment.sample(batch, True, start=start)
         return tuple(map(torch.from_numpy, (out.fields, out.work, out.records)))
 
     @staticmethod

@@ -72,8 +72,13 @@ class Program(Protocol):
         """How many trajectories to run at a time. It must not depend on the thread count."""
 
     def sample(
-        self, batch: Batch, keep_fields: bool = False, observer: Observer | None = None
-    ) -> Trajectories: ...
+        self,
+        batch: Batch,
+        keep_fields: bool = False,
+        observer: Observer | None = None,
+        start: Trajectories | None = None,
+    ) -> Trajectories:
+        """With `start`, the steps go on from its fields and its work."""
 
     def gradient(self, batch: Batch) -> tuple[Floats, Tensor]:
         """The work, and the gradient of its sum with respect to `Flow.weights`."""

@@ -1,101 +1,51 @@
 """From the samples of a measurement to the content of its result file."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from snfrun.base.arrays import Floats
 from snfrun.compute import checks, coverage
-from snfrun.compute.columns import SLOPE, plain, slopes_of
 from snfrun.compute.engine import Engine
-from snfrun.compute.rounding import log_z_floor
-from snfrun.compute.sampling import Samples
-from snfrun.compute.verdict import Finding, Verdict, everywhere
+from snfrun.compute.estimates import Estimates
+from snfrun.compute.samples import Samples
+from snfrun.compute.trip_analysis import TripAnalysis
+from snfrun.compute.verdict import Finding, everywhere
 from snfrun.physics import terms
-from snfrun.physics.observables import scalars
-from snfrun.physics.terms import Coefficients
-from snfrun.stats import bennett, chain, jackknife
+from snfrun.stats import bennett, chain
 from snfrun.stats.jackknife import Estimate, estimate_of
 from snfrun.stats.weights import Tally
 
 
-def _near_zero(root: Estimate) -> Estimate:
-    """A square root falls ever faster towards 0. Near there, let four errors reach as far down
-    as four errors of its square do."""
-    value, error = root.value, root.error
-    with np.errstate(invalid="ignore"):
-        wide = (value - np.sqrt(np.maximum(value * (value - 8 * error), 0))) / 4
-        return replace(root, error=np.where(value < 10 * error, np.maximum(error, wide), error)[()])
+def analyse(engine: Engine, samples: dict[str, Samples]) -> Estimates:
+    if engine.config.measure.round_trip:
+        return TripAnalysis(engine, samples["forward"])
+    return Analysis(engine, samples)
 
 
-class Analysis:
-    """It gathers estimates, evidence and findings. `content` and `diagnostics` judge them.
-
-    A prior of unknown Z₀ gives `delta_` names.
-    """
+class Analysis(Estimates):
+    """Of trajectories with weights."""
 
     def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
-        self.streams, self.flow, self.forward = engine.streams, engine.flow, samples["forward"]
-        self.settings, self.work = engine.config.measure, self.forward.kept["work"]
-        self.config, self.slopes = engine.config, dict[str, Estimate]()
-        self.has_points = bool(engine.config.scan.at)  # each with a verdict of its own
-        self.prefix = "delta_" if self.flow.log_z0 is None else ""
-        self.log_z0 = self.flow.log_z0 or 0.0
-        self.floor = log_z_floor(engine, self.forward.tallies["final"], self.forward.columns)
-        self.spread = coverage.spread(samples)
-
-        actions = self.flow.actions()
-        self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.log_z0}
-        self.datasets["protocol"] = terms.by_name(actions)
-        self.evidence: dict[str, Any] = {"log_z_floor": self.floor}
-        self.findings: list[Finding] = []
-        self.estimates: dict[str, Estimate] = {}
-        self.scan: dict[str, Estimate] = {}
-
-        self._add_final()
+        super().__init__(engine, samples["forward"])
+        self.streams, self.spread, final = (
+            engine.streams,
+            coverage.spread(samples),
+            self.forward.tallies["final"],
+        )
+        evidence, self.findings = checks.of_weights(self.work, final)
+        self.evidence |= evidence
+        self.estimates = self._at_stage(final) | self._of_the_last_point(final.log_ratio())
         if self.flow.starts_from_chain:
             self._add_start()
         if "check" in samples:
             self._add_check(samples)
-        if self.settings.reverse:
+        if "reverse" in samples:
             self._add_reverse(samples["reverse"])
         if self.settings.independence_mh:
             self._add_chain()
         if self.settings.scan or self.has_points:
-            self._add_scan(self.flow.points if self.has_points else actions[1:])
-
-    @property
-    def verdict(self) -> Verdict:
-        return Verdict(self.findings, len(self.scan["ess"].value) if self.scan else 1)
-
-    @property
-    def reliable_throughout(self) -> bool:
-        """At every point of a scan too."""
-        reliable = self.verdict.reliable
-        return bool(reliable.all() if self.has_points else reliable[-1])
-
-    @property
-    def content(self) -> dict[str, Any]:
-        """It nests as the file does."""
-        verdict = self.verdict
-        content: dict[str, Any] = self.datasets | {"estimates": verdict.on(self.estimates)}
-        if self.scan:
-            content["scan"] = content["scan"] | verdict.on(self.scan, scan=True)
-        if self.has_points:
-            content["scan"]["reliable"] = verdict.reliable
-        if self.slopes:
-            content["slopes"] = verdict.on(self.slopes, scan=True)
-        return content
-
-    @property
-    def diagnostics(self) -> dict[str, Any]:
-        verdict, target = self.verdict, self.settings.target_error
-        found = {"reliable": bool(verdict.reliable[-1]), "advice": verdict.advice}
-        if target:
-            error = self.estimates[f"{self.prefix}free_energy"].error
-            found["target_reached"] = found["reliable"] and error <= target
-        return self.evidence | found
+            self._add_scan()
 
     def _log_z(self, log_ratio: Floats) -> Estimate:
         """No error is below what rounding, or an unseen tail, may hide."""
@@ -103,122 +53,32 @@ class Analysis:
         hidden = checks.least_log_z_error(log_ratio, len(self.work), self.spread)
         return replace(estimate, error=np.maximum(estimate.error, np.maximum(hidden, self.floor)))
 
-    def _judge_tail(self, name: str, arrays: list[Floats], log_ratio: Floats | None) -> None:
-        """A scan's arrays are those with an axis of points. Its last point is judged apart."""
-        for doubt, where in checks.of_own_tail(arrays, len(self.work), log_ratio).items():
-            if log_ratio is None or log_ratio.ndim == 1:
-                finding = Finding(doubt, [name], elements=where)
-            else:
-                where[-1] = False
-                finding = Finding(doubt, [name], np.array([*map(np.any, where)]), where)
-            self.findings += [finding] if where.any() else []
-
-    def _observables(
-        self, means: Floats, log_ratio: Floats | None, prefix: str = ""
-    ) -> dict[str, Estimate]:
-        """From the jackknife arrays of the columns' means and, if they have any, of the weights."""
-        columns, lattice, found = self.forward.columns, self.flow.lattice, {}
-        table = self.flow.model.description.observables
-        for name, (observable, array) in scalars(table, means, columns, lattice).items():
-            made_of = observable.averages(lattice) if observable else []
-            parts = [means[..., columns.index(average)] for average in made_of]
-            self._judge_tail(prefix + name, [array, *parts], log_ratio)
-            estimate = estimate_of(array)
-            found[prefix + name] = (
-                _near_zero(estimate) if observable and observable.is_root else estimate
-            )
-        return found
-
     def _at_stage(self, tally: Tally) -> dict[str, Estimate]:
-        log_ratio, volume = tally.log_ratio(), self.flow.lattice.volume
-        log_z = self._log_z(log_ratio)
-        assert log_z.jackknife is not None
-        f = Estimate(-log_z.value / volume, log_z.error / volume, -log_z.jackknife / volume)
+        log_ratio = tally.log_ratio()
         return {
-            f"{self.prefix}log_z": log_z,
-            f"{self.prefix}free_energy": f,
+            **self._with_free_energy(self._log_z(log_ratio)),
             "ess": estimate_of(tally.ess()),
             **self._observables(tally.averages()[..., : len(self.forward.columns)], log_ratio),
         }
 
-    def _add_final(self) -> None:
-        tally, edges, centre = self.forward.tallies["final"], self.forward.edges, self.work.mean()
-        evidence, self.findings = checks.of_weights(self.work, tally)
-        self.evidence |= evidence
-        deviation = self.work - centre
-        mean = jackknife.mean(deviation, edges)
-        square = jackknife.mean(np.square(deviation, out=deviation), edges)
-        profiles = self.flow.model.profiles(tally.averages()[:, len(self.forward.columns) :])
-        others = {
-            "work_mean": centre + mean,
-            "work_variance": (square - mean**2) * len(self.work) / (len(self.work) - 1),
-            **profiles,
-        }
-        self.estimates = self._at_stage(tally) | {n: estimate_of(a) for n, a in others.items()}
-        for averaged in list(profiles)[:1]:  # the others follow from it, and share its doubts
-            self._judge_tail(averaged, [profiles[averaged]], tally.log_ratio())
-            doubts = [f.doubt for f in self.findings if f.names == [averaged]]
-            self.findings += [Finding(doubt, list(profiles)[1:]) for doubt in doubts]
-        f = self.estimates[name := f"{self.prefix}free_energy"]
-        assert f.jackknife is not None
-        self.estimates[name] = replace(f, error_of_error=jackknife.error_of_error(f.jackknife))
-
-    def _add_scan(self, actions: list[Coefficients]) -> None:
-        """Where only the bins of a point's weights are known, it shares the last one's verdict."""
-        tally, works = self.forward.tallies["scan"], self.forward.kept.get("scan_work")
-        self.datasets["scan"] = terms.by_name(actions)
-        if works is None:
-            self.findings = [f if f.names else f._replace(points="all") for f in self.findings]
-        self.scan = self._at_stage(tally)
-        too_few = self.scan["ess"].value * len(self.work) < checks.MIN_EFFECTIVE_SAMPLES
-        poor, names = too_few | checks.are_uneven(tally), list(self.scan) if works is None else None
-        if works is not None:
-            over = self.config.scan.over
-            self.datasets["scan"][over] = np.array([point[over] for point in self.config.points])
-            self._add_slopes(tally.averages())
-            judged = [checks.of_weights(work, tally.at(point)) for point, work in enumerate(works)]
+    def _add_scan(self) -> None:
+        """A stage of the protocol has only its bins, so it shares the last one's verdict."""
+        tally = self.forward.tallies["scan"]
+        if self.has_points:
+            self._add_points()
+            works = enumerate(self.forward.kept["scan_work"])
+            judged = [checks.of_weights(work, tally.at(point)) for point, work in works]
             self.datasets["scan"] |= {n: np.array([e[n] for e, _ in judged]) for n in judged[0][0]}
             poor = np.array([bool(findings) for _, findings in judged])
-        if poor[:-1].any():
-            self.findings.append(
-                Finding(checks.UNEVEN_AT_A_POINT, names, np.append(poor[:-1], False))
-            )
-
-    def _add_slopes(self, means: Floats) -> None:
-        columns, model = self.forward.columns, self.flow.model
-        if SLOPE not in columns:
-            return
-        term, slopes = slopes_of(means[..., : len(columns)], columns)
-        means = means[..., : slopes.shape[-1]]
-        step = 1e-4 / np.sqrt(model.lattice.volume) / np.maximum(np.abs(term[0]) ** 0.5, 1)
-        above, below = (
-            scalars(model.description.observables, means + shift, plain(columns), model.lattice)
-            for shift in (step[:, None] * slopes, -step[:, None] * slopes)
-        )
-        found = {
-            f"{self.prefix}log_z": -term,
-            f"{self.prefix}free_energy": term / model.lattice.volume,
-        }
-        for name, (_, values) in above.items():
-            found[name] = (values - below[name][1]) / (
-                2 * step.reshape(-1, *[1] * (values.ndim - 2))
-            )
-        self.slopes = {name: estimate_of(array) for name, array in found.items()}
-
-    def _drift(self, name: str, samples: Samples, key: str) -> list[Finding]:
-        sigmas, findings = checks.of_thermalisation(samples.tallies["drift"], key)
-        self.evidence[f"{name}_drift_sigmas"] = sigmas
-        return findings
-
-    def _add_start(self) -> None:
-        key = "measure.thermalisation" if self.flow.settling else "prior.thermalisation"
-        findings, memory = (
-            self._drift("prior", self.forward, key),
-            self.forward.tallies.get("memory"),
-        )
-        if memory and memory.counts.all():  # an earlier release did not tally it
-            findings += checks.of_memory(memory, key)
-        self.findings += everywhere(findings)
+        else:
+            self.datasets["scan"] = terms.by_name(self.flow.actions()[1:])
+            self.findings = [f if f.names else f._replace(points="all") for f in self.findings]
+            too_few = tally.ess()[0] * len(self.work) < checks.MIN_EFFECTIVE_SAMPLES
+            poor = too_few | checks.are_uneven(tally)
+        self.scan, poor[-1] = self._at_stage(tally), False
+        if poor.any():
+            names = None if self.has_points else list(self.scan)
+            self.findings.append(Finding(checks.UNEVEN_AT_A_POINT, names, poor))
 
     def _add_check(self, samples: dict[str, Samples]) -> None:
         least = self.estimates[f"{self.prefix}log_z"].error

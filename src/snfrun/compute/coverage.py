@@ -17,7 +17,8 @@ from snfrun.compute import checks
 from snfrun.compute.averages import Averager, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.sampling import Samples, Summary, sample
+from snfrun.compute.samples import Samples
+from snfrun.compute.sampling import Summary, sample
 from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift

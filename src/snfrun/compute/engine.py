@@ -2,9 +2,9 @@
 
 import collections
 import logging
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 
@@ -19,7 +19,7 @@ from snfrun.schema.settings import Config
 
 log = logging.getLogger(__name__)
 
-POLL_SECONDS = 0.2
+POLL_SECONDS, POLLS_A_PAUSE = 0.2, 10
 _Out = TypeVar("_Out")
 
 
@@ -61,6 +61,15 @@ class Engine:
         if self.device.type == "cuda":
             torch.cuda.set_device(self.device)
 
+    @property
+    def lanes(self) -> int:
+        """The trajectories that one thread runs side by side."""
+        if self.backend == "torch":
+            return 8
+        from snfrun.backends.fused import LANES
+
+        return LANES
+
     def program(
         self, steps: Sequence[Step], local: bool = False, shows_fields: bool = False
     ) -> Program:
@@ -79,29 +88,34 @@ class Engine:
         batches: Iterable[Batch],
         hook: Hook,
         waiting: Callable[[int], None] = lambda progress: None,
+        pause: Any = None,
     ) -> Generator[_Out, None, None]:
         """Results in order, with few enough in flight to bound memory.
 
         While a batch takes long, `waiting` is told the steps × trajectories done of those in
-        flight. If the hook is told to stop meanwhile, this raises `AbandonedError`.
+        flight, and `pause`, if there is one, is yielded now and then. If the hook is told to stop
+        meanwhile, this raises `AbandonedError`.
         """
         pending: collections.deque[tuple[Future[_Out], Watch]] = collections.deque()
 
-        def oldest() -> _Out:
+        def oldest() -> Iterator[_Out]:
+            polls = 0
             while not wait([pending[0][0]], POLL_SECONDS).done:
                 if hook.told_to_stop():
                     raise AbandonedError
                 waiting(sum(watch.progress for _, watch in pending))
-            return pending.popleft()[0].result()
+                if pause is not None and (polls := polls + 1) % POLLS_A_PAUSE == 0:
+                    yield pause
+            yield pending.popleft()[0].result()
 
         try:
             for batch in batches:
                 watch = Watch()
                 pending.append((self.pool.submit(function, batch._replace(watch=watch)), watch))
                 if len(pending) > 2 * self.workers:
-                    yield oldest()
+                    yield from oldest()
             while pending:
-                yield oldest()
+                yield from oldest()
         finally:
             for future, watch in pending:
                 future.cancel()

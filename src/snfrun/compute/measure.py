@@ -1,24 +1,29 @@
 """Measurement: the forward trajectories and, if asked for, a pilot and the reverse ones."""
 
+import functools
 import itertools
 import logging
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from snfrun.backends.program import AbandonedError, Batch, Program
+from snfrun.backends.program import AbandonedError, Batch, Program, Trajectories
 from snfrun.base.arrays import Floats
 from snfrun.base.text import duration
-from snfrun.compute import checks, coverage
+from snfrun.compute import coverage
+from snfrun.compute.analysis import analyse
 from snfrun.compute.averages import Averager, check_finite
 from snfrun.compute.columns import all_columns
 from snfrun.compute.engine import Engine
+from snfrun.compute.estimates import LOG_Z_NAMES
 from snfrun.compute.hook import Hook
-from snfrun.compute.rounding import below_the_floor, log_z_floor
-from snfrun.compute.sampling import Samples, Summary, batches, resumable, sample
+from snfrun.compute.rounding import below_the_floor
+from snfrun.compute.samples import Samples
+from snfrun.compute.sampling import Chunked, Summary, batches, resumable, sample
 from snfrun.compute.saved import Saved
+from snfrun.compute.trips import Trips
 from snfrun.stats.jackknife import MAX_BINS, estimate_of
 
 log = logging.getLogger(__name__)
@@ -44,10 +49,13 @@ class Measurement:
         self.engine, self.hook = engine, hook
         self.flow, self.settings = engine.flow, engine.config.measure
         self.columns = stored_columns(hook.saved) or all_columns(self.flow.model)
-        steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
-        self.forward = Averager(engine, steps, self.columns)
         self.first_point = 2 if self.flow.starts_from_chain else 0
         self.samples: dict[str, Samples] = {}
+        self.trips = Trips(engine, self.columns) if self.settings.round_trip else None
+        if self.trips is None:
+            steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
+            self.forward = Averager(engine, steps, self.columns)
+        self.program: Chunked = self.trips or self.forward.program
 
     def _forward_summary(self, batch: Batch) -> Summary:
         chunk, points = self.forward(batch), slice(self.first_point, None)
@@ -64,46 +72,71 @@ class Measurement:
             tallied["drift"] = chunk.drift(self.flow.model.judged)
         return Summary(kept, tallied)
 
+    def _samples(self, name: str, total: int) -> Samples:
+        if name not in self.samples:
+            points = max(self.flow.n_sb, 1) if self.settings.scan else len(self.flow.points)
+            earlier = [] if name == "pilot" else self.settings.earlier_counts
+            self.samples[name] = Samples(total, MAX_BINS, self.columns, scan_bins(points), earlier)
+        elif self.samples[name].total < total:
+            self.samples[name] = self.samples[name].grown(total)
+            for check in [name for name in self.samples if name.startswith("check")]:
+                del self.samples[check]  # a more precise result needs a finer one
+        return self.samples[name]
+
     def _sample(
-        self, name: str, total: int, program: Program, summarise: Callable[[Batch], Summary]
+        self, name: str, total: int, program: Chunked, summarise: Callable[[Batch], Summary]
     ) -> Samples:
-        bins = scan_bins(len(self.forward.counts) - self.first_point)
-        samples = self.samples.setdefault(
-            name, Samples(total, columns=self.columns, scan_bins=bins)
-        )
         title = {"forward": "Measuring", "reverse": "Measuring in reverse", "pilot": "Pilot"}[name]
-        key = self.engine.streams.key(name)
-        sample(self.engine, self.hook, title, program, key, samples, summarise)
+        samples, key = self._samples(name, total), self.engine.streams.key(name)
+        sample(self.engine, self.hook, title, program, key, samples, summarise, bool(self.trips))
         return samples
 
     def _sample_forward(self, name: str, total: int) -> Samples:
-        return self._sample(name, total, self.forward.program, self._forward_summary)
+        if self.trips is None:
+            return self._sample(name, total, self.program, self._forward_summary)
+        summarise = functools.partial(self.trips.summary, self._samples(name, total).under_way)
+        return self._sample(name, total, self.program, summarise)
 
     def _sample_reverse(self, total: int) -> None:
         steps = self.flow.reverse_steps(self.settings.thermalisation, self.settings.stay)
         reverse = Averager(self.engine, steps, self.columns[: self.flow.model.judged])
         self._sample("reverse", total, reverse.program, reverse.work_and_drift)
 
+    def _needed(self, target: float, pilot: Samples) -> int | None:
+        """None if the pilot cannot tell."""
+        found, name = analyse(self.engine, {"forward": pilot}), self.settings.target_of
+        if not found.diagnostics["reliable"]:
+            return None
+        if name.removeprefix("delta_") in LOG_Z_NAMES:
+            unit = self.flow.lattice.volume if name.endswith("free_energy") else 1
+            if target * unit < found.floor:
+                log.warning("%s", below_the_floor(target, found.floor / unit))
+                target = found.floor / unit
+            if not self.trips:
+                allowed = target * unit / ERROR_MARGIN
+                return math.ceil(safe_spread(pilot.tallies["final"].ess()) / allowed**2)
+        error = np.nanmax(found.at_each_point(name).error, initial=0)
+        return math.ceil(
+            pilot.total * (1 + 3 / pilot.total**0.5) * (ERROR_MARGIN * error / target) ** 2
+        )
+
     def _count_for(self, target: float) -> int:
         """From a pilot that is then thrown away, so that the stopping rule adds no bias."""
-        began, fresh = time.monotonic(), "pilot" not in self.samples
-        pilot = self._sample_forward(
-            "pilot", min(self.settings.pilot_samples, self.settings.max_n_meas)
-        )
-        seconds, tally = time.monotonic() - began, pilot.tallies["final"]
-        if checks.of_weights(pilot.kept["work"], tally)[1]:
+        settings, began = self.settings, time.monotonic()
+        fresh, size = "pilot" not in self.samples, min(settings.pilot_samples, settings.max_n_meas)
+        if not fresh:
+            size = self.samples["pilot"].total
+        elif self.trips:  # they are few and long
+            size = min(size, int(settings.extended[0][0]) if settings.extended else settings.n_meas)
+        pilot = self._sample_forward("pilot", size)
+        seconds = time.monotonic() - began
+        if (needed := self._needed(target, pilot)) is None:
             log.warning("The pilot is unreliable, so it cannot tell how many samples are needed.")
-            return self.settings.n_meas
-        floor = log_z_floor(self.engine, tally, self.columns) / self.flow.lattice.volume
-        if target < floor:
-            log.warning("%s", below_the_floor(target, floor))
-            target = floor
-        allowed = target * self.flow.lattice.volume / ERROR_MARGIN
-        needed = math.ceil(safe_spread(tally.ess()) / allowed**2)
-        count = max(self.settings.n_meas, min(needed, self.settings.max_n_meas))
+            return settings.n_meas
+        count = max(settings.n_meas, min(needed, settings.max_n_meas))
         estimate = f", about {duration(seconds * count / pilot.total)}" if fresh else ""
         taking = "" if count == needed else f"; taking {count}"
-        log.info("Δ(a²f) = %g needs %d samples%s%s.", target, needed, taking, estimate)
+        log.info("An error of %g needs %d samples%s%s.", target, needed, taking, estimate)
         return count
 
     def take(self) -> dict[str, Samples]:
@@ -111,20 +144,21 @@ class Measurement:
         with resumable(self.hook, "measure") as self.samples:
             if settings.target_error and settings.pilot_samples:
                 count = self._count_for(settings.target_error)
+            count = max([count, *settings.earlier_counts])
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
-        if len(self.flow.couplings):
-            coverage.take(self.engine, self.hook, self.samples, self.forward.program.length)
+        if len(self.flow.couplings) and not self.trips:
+            coverage.take(self.engine, self.hook, self.samples, self.program.length)
         return self.samples
 
     def configs(self) -> Iterator[tuple[Floats, Floats]]:
         """The first `save_configs` final fields. Their streams are run again, so that no field
         need be held in memory or in a checkpoint."""
-        key, total = self.engine.streams.key("forward"), self.samples["forward"].total
-        return final_fields(
-            self.engine, self.hook, self.forward.program, key, self.settings.save_configs, total
-        )
+        key, ends = self.engine.streams.key("forward"), self.samples["forward"].ends
+        run = self.trips.at_the_turn if self.trips else with_fields(self.forward.program)
+        chunks = batches(self.program, key, 0, ends)
+        return final_fields(self.engine, self.hook, run, chunks, self.settings.save_configs)
 
 
 def stored_columns(saved: Saved) -> list[str]:
@@ -132,18 +166,25 @@ def stored_columns(saved: Saved) -> list[str]:
     return next((samples["columns"] for samples in saved.measurement.values()), [])
 
 
+def with_fields(program: Program) -> Callable[[Batch], Trajectories]:
+    return lambda batch: program.sample(batch, True, lambda records, fields: None)
+
+
 def final_fields(
-    engine: Engine, hook: Hook, program: Program, key: int, wanted: int, total: int
+    engine: Engine,
+    hook: Hook,
+    sampled: Callable[[Batch], Trajectories],
+    chunks: Iterable[Batch],
+    wanted: int,
 ) -> Iterator[tuple[Floats, Floats]]:
-    """Chunks of fields with their work: the first `wanted` of a stream of `total` trajectories."""
+    """The fields of the first `wanted` trajectories with their work, a chunk at a time."""
 
     def run(batch: Batch) -> tuple[Floats, Floats]:
-        work, _, fields = program.sample(batch, True, lambda records, fields: None)
+        work, _, fields = sampled(batch)
         assert fields is not None
         check_finite(batch, work)
         return engine.flow.model.shown(fields[: wanted - batch.first]), work[: wanted - batch.first]
 
-    chunks = batches(program, key, 0, total)
     for chunk in engine.map(run, itertools.takewhile(lambda b: b.first < wanted, chunks), hook):
         if hook.told_to_stop():
             raise AbandonedError

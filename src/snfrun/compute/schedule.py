@@ -6,7 +6,8 @@ from snfrun.backends.program import Batch, stream_key
 from snfrun.compute.averages import Averager
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
-from snfrun.compute.sampling import Samples, Summary, resumable, sample
+from snfrun.compute.samples import Samples
+from snfrun.compute.sampling import Summary, resumable, sample
 from snfrun.flow.protocols import Learner
 
 

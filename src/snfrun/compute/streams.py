@@ -17,6 +17,9 @@ _EXTRAS = (
     "max_n_meas",
     "pilot_samples",
     "check_samples",
+    "target_of",
+    "minutes",
+    "extended",
 )
 
 
@@ -35,7 +38,12 @@ class Streams:
             words.append(config["train"] | {"steps": None})
         else:
             measure = {k: v for k, v in config["measure"].items() if k not in _EXTRAS}
-            words += [config["train"], measure.pop("n_meas"), measure.pop("target_error")]
+            count, target = measure.pop("n_meas"), measure.pop("target_error")
+            if extended := self.config.measure.extended:  # more statistics go on with the stream
+                count, target = int(extended[0][0]), extended[0][1] or None
+            words += [config["train"], count, target]
+            if not self.config.measure.round_trip:
+                measure.pop("round_trip", None)
             if measure:
                 words.append(measure)
             if self.pilot:

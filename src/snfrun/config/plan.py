@@ -150,17 +150,20 @@ class Planner:
             )
         if run and command == "solve":
             raise InputError("solve chooses a flow of its own. To use that run's: measure run=.")
+        if "measure.minutes" in self.given and command != "solve" and not resume:
+            raise InputError("measure.minutes is for snfrun solve, which chooses how long to run.")
         if run or resume:
             origin = run_folders("run" if run else "resume", str(run or resume))[0]
             checkpoint = load_checkpoint(origin)
             stored = checkpoint.config
             if run:  # a new run, perhaps on another machine
                 stored = without_execution(stored)
+                stored["measure"] = stored["measure"] | {"extended": None, "minutes": None}
             if run and checkpoint.solving:  # its count was for its own flow and target
                 stored["measure"] = stored["measure"] | {"pilot_samples": SIZING_SAMPLES}
             primary = self.composer.library.add_stored(stored, origin / CHECKPOINT)
             composed = self.composer.compose(primary, overrides, number)
-        given = frozenset(self.composer.library.mentioned if command == "solve" else ())
+        given = frozenset(self.composer.library.mentioned if command == "solve" or resume else ())
         if (
             command == "solve"
             and not resume
@@ -170,7 +173,12 @@ class Planner:
         ):
             # Another layer may have too many weights for a fit.
             composed = self.composer.compose(primary, ["train=quick", *overrides], number)
-        if command == "solve" and "measure.max_n_meas" in given and "measure.n_meas" not in given:
+        if (
+            command == "solve"
+            and not resume
+            and "measure.max_n_meas" in given
+            and "measure.n_meas" not in given
+        ):
             composed.measure.n_meas = composed.measure.max_n_meas  # solve takes at most so many
         config = typed(composed)
         if run:

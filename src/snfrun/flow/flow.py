@@ -164,6 +164,27 @@ class Flow(nn.Module):
         further blocks, and with `scan` after every stage before them too."""
         return self.beginning(check=True) + self._path(scan, stay)
 
+    def round_trip_steps(self, stay: int, windows: int) -> tuple[list[Step], list[Step]]:
+        """The way there and the way back, each with a stay at every point that it comes to.
+
+        A stay is cut into `windows` + 1 parts, and all but the first have a record of their own.
+        """
+        blocks, there, back = Blocks(self.update), self.beginning(check=not self.settling), []
+        legs = list(self.legs(blocks))
+
+        def staying(point: Coefficients) -> list[Step]:
+            each = stay // (windows + 1)
+            steps = blocks.at(point, stay - windows * each)
+            for _ in range(windows):
+                steps += blocks.at(point, each, Record(self.model, point))
+            return steps
+
+        for leg, point in zip(legs, self.points, strict=True):
+            there += leg + staying(point)
+        for leg, point in zip(legs[:0:-1], self.points[-2::-1], strict=True):
+            back += _backward(leg) + staying(point)
+        return there, back + _backward(legs[0])
+
     def reverse_steps(self, thermalisation: int, stay: int = 0) -> list[Step]:
         """From equilibrium at the last point back to the prior. Its work is −w of the same path."""
         start = self.start(self.model.chain(self.points[-1], thermalisation), check=True)

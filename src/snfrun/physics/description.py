@@ -20,6 +20,7 @@ class Description:
     solver_defaults: Mapping[str, str]  # the groups that solve starts from
     # The couplings of actions, from their coefficients by name; none if they are no such theories.
     couplings_of: Callable[[dict[str, Any]], dict[str, Any]] = lambda coefficients: {}
+    solver_minutes: float | None = 5  # that solve takes at most, if it is given no target
     has_kernels: bool = True
     is_linear: bool = True  # whether the action's coefficients are linear in each coupling
     # For keys that it lacks, in lower case and without underscores: other names of its own keys,

@@ -1,9 +1,10 @@
 """One flow in a run folder: prepare it, measure with it, and write the result file."""
 
 import contextlib
+import functools
 import logging
 import platform
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from datetime import UTC, datetime
 from importlib import metadata
 from typing import Any
@@ -11,18 +12,21 @@ from typing import Any
 import snfrun
 from snfrun.backends.program import AbandonedError
 from snfrun.base.arrays import Floats
-from snfrun.compute.analysis import Analysis
+from snfrun.base.errors import RunError
+from snfrun.compute.analysis import analyse
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
+from snfrun.compute.estimates import Estimates
 from snfrun.compute.measure import Measurement
 from snfrun.compute.prepare import prepare
+from snfrun.compute.verdict import Finding
 from snfrun.host import devices
 from snfrun.host.signals import InterruptedRunError
 from snfrun.physics.observables import own_names
 from snfrun.runs.run import Run
 from snfrun.runs.start import load_weights
 from snfrun.schema.settings import Config
-from snfrun.storage.files import CHECKPOINT
+from snfrun.storage.files import CHECKPOINT, RESULTS, SO_FAR
 from snfrun.storage.results import write_results
 
 log = logging.getLogger(__name__)
@@ -58,7 +62,8 @@ def measured(run: Run, config: Config) -> Iterator[Measurement]:
         if len(checkpoint.history):
             run.save()
         measurement = Measurement(engine, run)
-        measurement.take()
+        with run.showing(functools.partial(_write_so_far, run, measurement)):
+            measurement.take()
         if config.measure.save_configs or checkpoint.seconds["measure"] > 10:
             run.save()  # writing the results may fail or be interrupted
         yield measurement
@@ -81,13 +86,42 @@ def _attributes(run: Run, measurement: Measurement) -> dict[str, Any]:
         "ranks": run.ranks.size,
         "seed": engine.config.seed,
         "samples": f"{engine.streams.key('forward'):016x} {run.checkpoint.backend}",
-        "n_meas": samples.total,
         "own_observables": ", ".join(own_names(samples.columns)),
         **{f"{phase}_seconds": spent for phase, spent in seconds.items()},
     }
 
 
-def finish(run: Run, measurement: Measurement, analysis: Analysis | None = None) -> None:
+def _write(
+    run: Run, measurement: Measurement, found: Estimates, name: str, configs: Iterable[Any]
+) -> None:
+    write_results(
+        run.job.folder,
+        name=name,
+        config=run.checkpoint.config,
+        attributes=_attributes(run, measurement) | {"n_meas": found.forward.total},
+        diagnostics=found.diagnostics,
+        history=run.checkpoint.history.numpy(),
+        content=found.content,
+        configs=configs,
+        field_name=measurement.flow.model.field_name,
+    )
+
+
+def _write_so_far(run: Run, measurement: Measurement) -> None:
+    """For `snfrun report`, while the run is under way or stopped."""
+    forward = measurement.samples.get("forward")
+    if not (forward and (part := forward.so_far())):
+        return
+    found = analyse(measurement.engine, {"forward": part})
+    doubt = f"The run is unfinished: this is from {part.total} of {forward.total} trajectories."
+    found.findings.append(Finding(doubt, [*found.estimates], "all"))
+    if len(measurement.flow.couplings) and not measurement.trips:
+        found.findings.append(Finding("The check for missed modes has not run yet.", points="all"))
+    with contextlib.suppress(RunError):  # on a full disk the checkpoint matters more
+        _write(run, measurement, found, SO_FAR, ())
+
+
+def finish(run: Run, measurement: Measurement, analysis: Estimates | None = None) -> None:
     """Without an `analysis`, the first rank alone makes one."""
 
     def configs() -> Iterator[tuple[Floats, Floats]]:
@@ -97,18 +131,10 @@ def finish(run: Run, measurement: Measurement, analysis: Analysis | None = None)
             raise InterruptedRunError(run.signals[0]) from None
 
     def write() -> None:
-        found = analysis or Analysis(measurement.engine, measurement.samples)
-        write_results(
-            run.job.folder,
-            config=run.checkpoint.config,
-            attributes=_attributes(run, measurement),
-            diagnostics=found.diagnostics,
-            history=run.checkpoint.history.numpy(),
-            content=found.content,
-            configs=configs(),
-            field_name=measurement.flow.model.field_name,
-        )
+        found = analysis or analyse(measurement.engine, measurement.samples)
+        _write(run, measurement, found, RESULTS, configs())
+        (run.job.folder / SO_FAR).unlink(missing_ok=True)
 
     run.ranks.on_first(write)
-    run.checkpoint.measurement = {}
+    run.checkpoint.finished, run.checkpoint.measurement = run.checkpoint.measurement, {}
     run.save()

@@ -7,11 +7,12 @@ from pathlib import Path
 
 from snfrun.base.text import shown
 from snfrun.host.ranks import Ranks
-from snfrun.runs import stale, start
+from snfrun.runs import more, stale, start
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.job import Job
 from snfrun.runs.run import Run
 from snfrun.runs.solving import solve
+from snfrun.schema.settings import Config
 from snfrun.storage.checkpoint import Checkpoint
 from snfrun.storage.files import CHECKPOINT, LOG, RESULTS
 from snfrun.storage.lock import locked
@@ -60,16 +61,19 @@ def _enter(job: Job, stack: contextlib.ExitStack, warn: Callable[[str], None]) -
     checkpoint, results = start.starting_point(job), job.folder / RESULTS
     if start.trains_further(job, checkpoint):
         steps = checkpoint.config["train"]["steps"]
-        checkpoint.measurement = {}
+        checkpoint.measurement, checkpoint.finished = {}, {}
         checkpoint.seconds.pop("measure", None)
         if results.exists():
             kept = results.rename(results.with_stem(f"results-{steps}-steps"))
             log.info("Training further; the earlier results are kept as %s.", kept.name)
-    elif results.exists():
+    elif more.is_finished(job.folder, checkpoint):
         log.info("%s is already finished.", shown(job.folder))
         if warning := stale.of_finished(job.folder, checkpoint):
             warn(warning)
         return None
+    if results.exists():
+        again = "" if checkpoint.measurement else " An earlier release made it, so they run again."
+        log.info("Adding to the trajectories of %s.%s", shown(job.folder), again)
     if (job.folder / CHECKPOINT).exists():
         log.info("Resuming %s after %d training steps.", shown(job.folder), len(checkpoint.history))
         if warning := stale.of_measurement(job.folder, checkpoint):
@@ -80,7 +84,9 @@ def _enter(job: Job, stack: contextlib.ExitStack, warn: Callable[[str], None]) -
             start.remark_on_source(job)
         _remark_on_scan(job)
     if not checkpoint.solving:
-        checkpoint.config, checkpoint.plugins = job.config.as_dict(), users_components(job.config)
+        # The stored `measure` may have grown beyond the job's, and all else is the same.
+        checkpoint.config = job.config.as_dict() | {"measure": checkpoint.config["measure"]}
+        checkpoint.plugins = users_components(job.config)
     stale.note_behaviour(checkpoint)
     return checkpoint
 
@@ -99,6 +105,6 @@ def execute(
             if job.command == "solve":
                 solve(run)
             else:
-                with measured(run, job.config) as measurement:
+                with measured(run, Config.of(checkpoint.config)) as measurement:
                     finish(run, measurement)
         return ranks.on_first(lambda: load_results(job.folder))

@@ -2,6 +2,7 @@
 
 import contextlib
 import time
+from collections.abc import Callable, Iterator
 
 from snfrun.compute.hook import Advance, Hook
 from snfrun.flow.flow import Flow
@@ -19,6 +20,17 @@ class Run(Hook):
         self.job, self.checkpoint, self.signals = job, checkpoint, signals
         self.flow: Flow | None = None  # whose weights go into the checkpoint
         self._saved_at = time.monotonic()
+        self._show: Callable[[], None] | None = None
+        self._show_from = 0.0
+
+    @contextlib.contextmanager
+    def showing(self, write: Callable[[], None]) -> Iterator[None]:
+        """Meanwhile, `write` adds the result so far to a checkpoint, if that is quick."""
+        self._show = write
+        try:
+            yield
+        finally:
+            self._show = None
 
     def progress(
         self, title: str, start: int, total: int, quietly: bool = False
@@ -42,5 +54,8 @@ class Run(Hook):
         number = max(number for number, _ in votes)
         if number or votes[0][1]:
             self.save()
+            if self._show and not self.ranks.rank and (number or self._saved_at > self._show_from):
+                self._show()
+                self._show_from = self._saved_at + 20 * (time.monotonic() - self._saved_at)
         if number:
             raise InterruptedRunError(number)

@@ -4,16 +4,16 @@ import functools
 
 import yaml
 
-from snfrun.compute.analysis import Analysis
+from snfrun.compute.analysis import analyse
 from snfrun.compute.saved import Saved
 from snfrun.runs.attempt import finish, measured
 from snfrun.runs.run import Run
 from snfrun.schema.settings import EXECUTION_KEYS, Config, without_execution
 from snfrun.schema.upgrade import with_later_keys
 from snfrun.solver.attempts import Attempts
-from snfrun.solver.choice import Lessons, OutOfReachError
+from snfrun.solver.candidates import Lessons, OutOfReachError
 from snfrun.solver.wish import Wish
-from snfrun.storage.files import CHOICE, replacing
+from snfrun.storage.files import CHOICE, SO_FAR, replacing
 from snfrun.vetting import capacity
 
 
@@ -31,6 +31,7 @@ def _adopt(run: Run, config: Config) -> None:
     checkpoint, spent = run.checkpoint, sum(run.checkpoint.seconds.values())
     vars(checkpoint).update(vars(Saved(solving=checkpoint.solving, seconds={"pilots": spent})))
     checkpoint.config, checkpoint.couplings, run.flow = config.as_dict(), {}, None
+    run.ranks.on_first(lambda: (run.job.folder / SO_FAR).unlink(missing_ok=True))
     run.save()
 
 
@@ -54,9 +55,13 @@ def solve(run: Run) -> None:
         run.ranks.on_first(lambda: _write_choice(run))
         run.ranks.on_all(functools.partial(capacity.check_machine, job.command, config))
         with measured(run, config) as measurement:
-            analysis = Analysis(measurement.engine, measurement.samples)
+            analysis = analyse(measurement.engine, measurement.samples)
             attempts.cross_check(analysis)
-            following = attempts.after(config, analysis)
-            if following is None:
+            another = attempts.another_flow(config, analysis)
+            more = None if another else attempts.more_trajectories(config, analysis)
+            if not (another or more):
                 return finish(run, measurement, analysis)
-        _adopt(run, following)
+        if another:
+            _adopt(run, another)
+        elif more:
+            checkpoint.config = more.as_dict()

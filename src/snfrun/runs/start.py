@@ -9,7 +9,7 @@ from snfrun.base.errors import InputError
 from snfrun.base.text import shown
 from snfrun.compute.build import build_flow
 from snfrun.flow.flow import Flow
-from snfrun.runs import stale
+from snfrun.runs import more, stale
 from snfrun.runs.job import Job
 from snfrun.schema import registry
 from snfrun.schema.settings import (
@@ -55,21 +55,27 @@ def trains_further(job: Job, checkpoint: Checkpoint) -> bool:
     return job.command == "train" and job.config.train.steps > checkpoint.config["train"]["steps"]
 
 
-def _check_same_run(job: Job, checkpoint: Checkpoint) -> None:
-    def changes_from(stored: dict[str, Any]) -> dict[str, tuple[Any, Any]]:
-        here = job.config.as_dict() | {"command": job.command}
-        return without_execution(differences(stored | {"command": checkpoint.command}, here))
+def _more_wanted(job: Job, checkpoint: Checkpoint) -> dict[str, Any]:
+    """The keys by which a job asks its folder's run for more statistics. Any other is refused."""
 
-    changes = changes_from(checkpoint.config)
-    if changes and checkpoint.solving:  # the job may repeat the request, in place of the choice
-        changes = changes_from(with_later_keys(checkpoint.solving["request"]))
-    if trains_further(job, checkpoint):
-        changes.pop("train.steps", None)
+    def compared(stored: dict[str, Any]) -> tuple[dict[str, tuple[Any, Any]], dict[str, Any]]:
+        here = job.config.as_dict() | {"command": job.command}
+        changes = without_execution(differences(stored | {"command": checkpoint.command}, here))
+        wanted = more.asked_for(changes)
+        free = [*wanted, "measure.extended", *["train.steps"] * trains_further(job, checkpoint)]
+        return {key: pair for key, pair in changes.items() if key not in free}, wanted
+
+    rivals = [compared(checkpoint.config)]
+    if checkpoint.solving:  # the job may repeat the request, in place of the choice
+        rivals.append(compared(with_later_keys(checkpoint.solving["request"])))
+    changes, wanted = min(rivals, key=lambda rival: [*map(len, rival)])
     if changes:
         raise InputError(
             f"{shown(job.folder)} holds a different run: {describe(changes)}. Use another folder; "
-            "run=FOLDER starts a new run from this one's flow."
+            "run=FOLDER starts a new run from this one's flow. For more statistics, resume it with "
+            "a larger measure.n_meas or measure.minutes, or a smaller measure.target_error."
         )
+    return wanted
 
 
 def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
@@ -119,9 +125,10 @@ def starting_point(job: Job) -> Checkpoint:
     if (job.folder / CHECKPOINT).exists():
         checkpoint = load_checkpoint(job.folder)
         _check_plugins(job, checkpoint, shown(job.folder))
-        _check_same_run(job, checkpoint)
+        if wanted := _more_wanted(job, checkpoint):
+            more.reopen(job, checkpoint, wanted)
         further = trains_further(job, checkpoint)
-        if further or not finished:
+        if further or not more.is_finished(job.folder, checkpoint):
             stale.check_resumable(job.folder, checkpoint, keeps_samples=not further)
         return checkpoint
     if finished:

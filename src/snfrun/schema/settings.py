@@ -15,6 +15,8 @@ from snfrun.schema.released import SHORT_SCAN, SHORT_SCAN_OVER, ShortScan
 
 MAX_VOLUME = 2**24
 MAX_BLOCKS_A_TRAJECTORY = 4 * 10**6
+WINDOWS = 7  # of the stay of a round trip, after one more that is not measured
+_NEED_WEIGHTS = ("scan", "reverse", "independence_mh")
 Extent = Annotated[int, Range(2, 4096)]
 BlockCount = Annotated[int, Range(0, 100_000)]
 SampleCount = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a stream holds 4×10⁹")]
@@ -76,7 +78,7 @@ class MeasureConfig(ShortScan):
     thermalisation: Sweeps
     independence_mh: bool
     save_configs: Annotated[int, Range(0, 4 * 10**9)]
-    target_error: Annotated[float, Range(1e-15, 1)] | None
+    target_error: Annotated[float, Range(1e-15, 1e15)] | None
     max_n_meas: SampleCount
     pilot_samples: Annotated[int, Range(0, 4 * 10**9)] = 50_000
     stay: Annotated[int, Range(0, 10**6)] = 0
@@ -85,11 +87,36 @@ class MeasureConfig(ShortScan):
     scan_over: str | None = None
     scan_at: list[float] | None = None
     relative: bool = False
+    round_trip: bool | None = None
+    target_of: str = "free_energy"
+    minutes: Annotated[float, Range(1e-3, 10**6)] | None = None
+    # For each earlier result of the run: its n_meas, its target error or 0, and the count taken.
+    extended: list[list[Annotated[float, Range(0)]]] | None = None
+
+    @property
+    def earlier_counts(self) -> list[int]:
+        return [int(count) for *_, count in self.extended or []]
+
+    @property
+    def needing_weights(self) -> list[str]:
+        return [f"measure.{key}" for key in _NEED_WEIGHTS if getattr(self, key)]
 
     def __post_init__(self) -> None:
         if 0 < self.pilot_samples < 100:
             raise InputError(
                 f"measure.pilot_samples={self.pilot_samples} must be at least 100, or 0 for none."
+            )
+        if any(len(row) != 3 for row in self.extended or []):
+            raise InputError("measure.extended is written by snfrun: leave it as it is, or null.")
+        if self.round_trip and self.needing_weights:
+            raise InputError(
+                f"{self.needing_weights[0]} needs the weights of trajectories, and round trips "
+                "have none that can be used. Leave it out, or set measure.round_trip=false."
+            )
+        if self.round_trip and 0 < self.stay <= WINDOWS:
+            raise InputError(
+                f"measure.stay={self.stay} is too short to check a round trip for equilibrium. "
+                f"Give over {WINDOWS} blocks, or 0 for as many as the way there has."
             )
         if self.save_configs > self.n_meas:
             raise InputError(
@@ -211,11 +238,20 @@ class Config:
         return self.measure.scan_blocks or max(1, self.n_sb // max(1, len(self.points) - 1))
 
     @property
+    def stay(self) -> int:
+        """A round trip always has one."""
+        if self.measure.stay or not self.measure.round_trip:
+            return self.measure.stay
+        return max(64, self.n_sb if len(self.points) == 1 else self.blocks_between)
+
+    @property
     def blocks(self) -> int:
         """The stochastic blocks of a whole trajectory."""
-        points = len(self.points)
-        there = self.n_sb + self.measure.relative * self.measure.thermalisation
-        return there + points * self.measure.stay + (points - 1) * self.blocks_between
+        moves, ways = len(self.points) - 1, 2 if self.measure.round_trip else 1
+        there = (
+            self.n_sb + self.measure.thermalisation if self.measure.relative else ways * self.n_sb
+        )
+        return there + self.stay + ways * moves * (self.blocks_between + self.stay)
 
     @classmethod
     def of(cls, tree: dict[str, Any]) -> "Config":

@@ -1,6 +1,7 @@
 """Choose, judge the result, and choose again if it fails."""
 
 import logging
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,29 +10,33 @@ import numpy as np
 from snfrun.base.errors import InputError
 from snfrun.base.text import duration
 from snfrun.compute import checks
-from snfrun.compute.analysis import Analysis
 from snfrun.compute.build import build_flow, build_model
+from snfrun.compute.estimates import Estimates
 from snfrun.compute.hook import Hook
 from snfrun.compute.verdict import Finding
 from snfrun.schema import registry
 from snfrun.schema.settings import Config
-from snfrun.solver.choice import Chooser, Lessons, OutOfReachError
-from snfrun.solver.pilots import Outcome, Pilots, log_z_at_each_point
-from snfrun.solver.wish import Wish, solver_groups
+from snfrun.solver.candidates import Lessons, OutOfReachError
+from snfrun.solver.choice import Chooser
+from snfrun.solver.pilots import Outcome, Pilots
+from snfrun.solver.wish import Wish, length_of, solver_groups, with_more
 from snfrun.stats.jackknife import Estimate
 from snfrun.words.notation import describe_run
 
 log = logging.getLogger(__name__)
 
 MOST_ATTEMPTS, STRETCH = 4, 3
+MOST_ADDITIONS, MARGIN = 5, 1.15  # of trajectories to one attempt, and on their number
 MAX_SECOND_VARIANCE = 1.0
+MAX_SIGMAS_OF_TRIPS = 5.0  # the errors of so few have Student's tails
+LONG_RUN = 120  # seconds
 
 
 def check_solvable(config: Config) -> None:
     if build_flow(replace(config, n_ab=0)).log_z0 is None and not config.measure.relative:
         raise InputError(
             f"prior={config.prior['name']} has no known Z₀, and solve gives an absolute ln Z. "
-            "Leave the prior out, or use snfrun measure."
+            "Leave the prior out, or use measure.relative or snfrun measure."
         )
     needed = {kind: {name} for kind, name in solver_groups(config.theory).items()}
     needed["prior"] |= {start["prior"]["name"] for start in build_model(config).recipe().starts}
@@ -49,6 +54,7 @@ class Attempts:
         self.wish, self.hook = wish, hook
         self.state: dict[str, Any] = hook.saved.solving
         self.pilots = Pilots(hook, self.state)
+        self.additions = 0
 
     @property
     def count(self) -> int:
@@ -65,54 +71,112 @@ class Attempts:
         log.info(
             "Chosen: %s, measure.stay=%d.", describe_run(chosen.config.as_dict()), measure.stay
         )
-        expected = duration(max(chosen.seconds, 0.1))
-        log.info("%d trajectories should take about %s.", measure.n_meas, expected)
+        kind = "round trips, which need no weights," if measure.round_trip else "trajectories"
+        log.info(
+            "%d %s should take about %s.", measure.n_meas, kind, duration(max(chosen.seconds, 0.1))
+        )
+        if chosen.seconds > LONG_RUN and not measure.minutes:
+            log.info(
+                "For a quicker result, give measure.minutes or a larger measure.target_error. With "
+                "measure.target_of, that error is for an estimate of your choice."
+            )
         second = chooser.second_flow(chosen)
         self.state |= {"count": self.count + 1, "second": list(second), "lessons": list(lessons)}
         return chosen.config
 
-    def cross_check(self, analysis: Analysis) -> None:
+    def cross_check(self, analysis: Estimates) -> None:
         """Add the second flow's estimate, and doubt each point where they differ."""
-        second, mine = Outcome(*self.state["second"]), log_z_at_each_point(analysis)
+        second, mine = Outcome(*self.state["second"]), analysis.at_each_point("log_z")
         sigmas = checks.sigmas_apart(mine, Estimate(np.array(second.log_z), second.errors))
-        analysis.estimates["log_z_second"] = Estimate(second.log_z[-1], second.errors[-1])
-        if second.variance > MAX_SECOND_VARIANCE:
+        name, trips = f"{analysis.prefix}log_z_second", analysis.settings.round_trip
+        analysis.estimates[name] = Estimate(second.log_z[-1], second.errors[-1])
+        limit = MAX_SIGMAS_OF_TRIPS if trips else checks.MAX_SIGMAS
+        if second.variance > MAX_SECOND_VARIANCE and not trips:
             doubt = "The second flow is too poor to check this."
             analysis.findings.append(Finding(doubt, points="all"))
-        elif sigmas.max() > checks.MAX_SIGMAS:
+        elif sigmas.max() > limit:
             doubt = f"A second flow disagrees by {sigmas.max():.1f}σ."
-            points: Any = sigmas > checks.MAX_SIGMAS if len(sigmas) > 1 else "all"
+            points: Any = sigmas > limit if len(sigmas) > 1 else "all"
             analysis.findings.append(Finding(doubt, points=points))
-        solved = analysis.diagnostics.get("target_reached", True) and analysis.reliable_throughout
+        found = analysis.diagnostics
+        in_time = self.wish.seconds < math.inf  # then a scan may have marked points
+        sound = found["reliable"] if in_time else analysis.reliable_throughout
         analysis.evidence |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}
-        analysis.evidence["solved"] = bool(solved)
+        analysis.evidence["solved"] = bool(sound and found.get("target_reached", True))
 
-    def after(self, config: Config, analysis: Analysis) -> Config | None:
-        """The next attempt, or None if this one stands or nothing better can be done."""
-        least_length, surplus = self.state["lessons"]
-        if self.count == MOST_ATTEMPTS:
+    def _again(self, lessons: Lessons, reason: str) -> Config | None:
+        if self.count >= MOST_ATTEMPTS or 2 * self._spent() > self.wish.seconds:
             return None
-        if not analysis.reliable_throughout:
-            if not (self.wish.is_free("n_sb") or (config.n_ab and self.wish.is_free("n_ab"))):
-                return None
-            log.warning(
-                "The result is unreliable, so a longer flow follows. %s",
-                analysis.diagnostics["advice"],
-            )
-            least_length = max(
-                1, least_length, STRETCH * config.n_sb * config.update.get("sweeps", 1)
-            )
-        elif not analysis.diagnostics.get("target_reached", True):
-            if config.measure.n_meas == config.measure.max_n_meas or config.measure.pilot_samples:
-                return None
-            log.warning("The error is above the target, so a run with more samples follows.")
-            surplus *= (
-                1.2 * (analysis.content["estimates"]["log_z"].error / self.wish.log_z_error) ** 2
-            )
-        else:
-            return None
+        log.warning("%s", reason)
         try:
-            return self.choose(Lessons(least_length, surplus))
+            return self.choose(lessons)
         except OutOfReachError as error:
             log.warning("No further attempt: %s", error)
             return None
+
+    def another_flow(self, config: Config, analysis: Estimates) -> Config | None:
+        """The next attempt, if this one has a fault that more trajectories would not mend."""
+        wish, lessons, measure = self.wish, Lessons(*self.state["lessons"]), config.measure
+        if self.state.get("adds_only"):
+            return None
+        advice, key = (
+            analysis.diagnostics["advice"],
+            "stay" if measure.round_trip else "thermalisation",
+        )
+        aim = analysis.at_each_point("log_z" if wish.is_for_log_z else measure.target_of)
+        missed = bool(wish.error) and np.max(aim.error) > wish.error
+        if (
+            analysis.unsettled
+            and wish.is_free(f"measure.{key}")
+            and (aim.doubt or (missed and wish.is_for_log_z))
+        ):
+            lessons = lessons._replace(least_stay=STRETCH * getattr(measure, key))
+            return self._again(lessons, f"The chains did not settle, so a longer {key} follows.")
+        if not analysis.reliable_throughout:
+            if not (wish.may_lengthen or (config.n_ab and wish.is_free("n_ab"))):
+                return None
+            lessons = lessons._replace(
+                least_length=max(1, lessons.least_length, STRETCH * length_of(config))
+            )
+            return self._again(
+                lessons, f"The result is unreliable, so a longer flow follows. {advice}"
+            )
+        if (
+            wish.is_for_log_z
+            and wish.may_lengthen
+            and 0 < wish.error < analysis.evidence["log_z_floor"] > analysis.floor
+        ):
+            lessons = lessons._replace(least_length=STRETCH * length_of(config))
+            return self._again(lessons, "The bias may be above the target, so longer trips follow.")
+        return None
+
+    def more_trajectories(self, config: Config, analysis: Estimates) -> Config | None:
+        """The same run with more of them, if the target or the minutes call for that."""
+        wish, measure, count = self.wish, config.measure, analysis.forward.total
+        aim = analysis.at_each_point("log_z" if wish.is_for_log_z else measure.target_of)
+        asks_for_nothing = not (measure.target_error or wish.seconds < math.inf)
+        if asks_for_nothing or measure.pilot_samples or not analysis.diagnostics["reliable"]:
+            return None
+        error, wanted = float(np.nanmax(aim.error, initial=0)), wish.error
+        if wish.is_for_log_z and wanted < (floor := analysis.evidence["log_z_floor"]):
+            if measure.target_error:
+                log.warning("More trajectories cannot bring Δ ln Z below %.2g. Solve anew.", floor)
+            wanted = floor
+        self.additions += 1
+        doubted = aim.doubt and analysis.reliable_throughout and not analysis.unsettled
+        factor = max(MARGIN * (error / wanted) ** 2 if wanted else math.inf, 2 if doubted else 0)
+        if (error <= wanted and not doubted) or self.additions > MOST_ADDITIONS:
+            return None
+        spent, second = self._spent(), Outcome(*self.state["second"])
+        each = max(self.hook.ranks.gather(self.hook.saved.seconds["measure"])) / count
+        seconds = min(wish.seconds, 3600 * config.max_solve_hours) - spent
+        wave = second.lanes * second.workers if measure.round_trip else 1
+        affordable = wave * int(max(seconds, 0) / each / wave + 0.3)
+        needed = wave * math.ceil(min((factor - 1) * count, measure.max_n_meas) / wave)
+        more = min(needed, affordable, measure.max_n_meas - count)
+        if more <= 0 or (
+            more < needed and (more < count / 8 or wish.seconds == math.inf) and more == affordable
+        ):
+            return None
+        log.info("Adding %d trajectories, about %s.", more, duration(max(more * each, 0.1)))
+        return with_more(config, count, {"measure.n_meas": count + more})

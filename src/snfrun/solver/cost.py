@@ -11,13 +11,16 @@ TRAJECTORY = 200.0  # the statistics, once
 GRADIENT = 5.0  # a trajectory of a fit, in trajectories
 
 
-def of_trajectory(config: Config) -> float:
+def of_sweep(config: Config) -> float:
     recipe = build_model(config).recipe()
+    return config.lattice.volume * (recipe.cost_of_sums + recipe.cost_of_sweep(config.update))
+
+
+def of_trajectory(config: Config) -> float:
+    recipe, ways = build_model(config).recipe(), 2 if config.measure.round_trip else 1
     sweeps = recipe.cost_of_sweep(config.update) * config.update.get("sweeps", 1)
-    stochastic, affine = (
-        config.blocks * (recipe.cost_of_sums + sweeps),
-        config.n_ab * recipe.cost_of_layers,
-    )
+    stochastic = config.blocks * (recipe.cost_of_sums + sweeps)
+    affine = ways * config.n_ab * recipe.cost_of_layers
     return TRAJECTORY + config.lattice.volume * (recipe.cost_of_start + stochastic + affine)
 
 
@@ -35,6 +38,6 @@ def busiest_share(samples: int, chunk: int, workers: int) -> float:
 
 def of_run(config: Config, samples: int) -> float:
     passes = 2.0 if config.measure.reverse else 1.0
-    if config.n_ab:
+    if config.n_ab and not config.measure.round_trip:
         passes += SHARE_OF_STEPS  # the check for missed modes
     return of_training(config) + passes * samples * of_trajectory(config)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from snfrun.backends.program import stream_key
-from snfrun.compute.analysis import Analysis
+from snfrun.compute.analysis import analyse
 from snfrun.compute.build import build_flow
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Advance, Hook
@@ -18,8 +18,7 @@ from snfrun.flow.protocols import AdaptiveProtocol
 from snfrun.schema.settings import Config, without_execution
 from snfrun.solver import cost
 from snfrun.solver.wish import changed
-from snfrun.stats.jackknife import Estimate
-from snfrun.words.notation import describe_flow
+from snfrun.words.notation import describe_flow, lattice_name
 
 log = logging.getLogger(__name__)
 
@@ -29,12 +28,13 @@ _PLAIN_MEASUREMENT = {
     "measure.independence_mh": False,
     "measure.save_configs": 0,
     "measure.target_error": None,
-    "measure.stay": 0,
+    "measure.minutes": None,
+    "measure.extended": None,
 }
 
 
 class Outcome(NamedTuple):
-    variance: float  # Var w
+    variance: float  # Var w; of round trips, the gap between their bounds, which is about the same
     spread: float  # N Δ(ln Z)², on the safe side
     reliable: bool
     log_z: list[float]  # at each point
@@ -44,6 +44,10 @@ class Outcome(NamedTuple):
     seconds_per_work: float  # of one busy worker, by the clock: never for choosing a flow
     chunk: int = 1  # the trajectories that a worker takes at a time
     workers: int = 1  # of all ranks
+    lanes: int = 1  # the fewest trajectories that keep a worker busy
+    unsettled: bool = False  # whether its chains were out of equilibrium
+    tau: float = 0.0  # of round trips: the longest autocorrelation time, in blocks
+    target_spread: float = 0.0  # N Δ² of the observable that a target is for
 
     def seconds(self, work: float, samples: int) -> float:
         """For a run of so many trajectories, which may fill more workers than the pilot did."""
@@ -69,13 +73,6 @@ class _PilotHook(Hook):
         self.caller.tick()
 
 
-def log_z_at_each_point(analysis: Analysis) -> Estimate:
-    if "reliable" in analysis.content.get("scan", {}):
-        return analysis.content["scan"]["log_z"]
-    log_z = analysis.content["estimates"]["log_z"]
-    return Estimate(np.array([log_z.value]), np.array([log_z.error]))
-
-
 def _run(config: Config, hook: Hook) -> Outcome:
     flow = build_flow(config)
     if hook.saved.protocol:
@@ -83,16 +80,21 @@ def _run(config: Config, hook: Hook) -> Outcome:
     with contextlib.closing(Engine(config, flow, pilot=True)) as engine:
         prepare(engine, hook, training=config.n_ab > 0)
         measurement = Measurement(engine, hook)
-        analysis = Analysis(engine, measurement.take())
-    estimates, log_z = analysis.content["estimates"], log_z_at_each_point(analysis)
-    protocol = flow.protocol
+        analysis = analyse(engine, measurement.take())
+    estimates, log_z = analysis.estimates, analysis.at_each_point("log_z")
+    protocol, variance = flow.protocol, float(estimates["work_variance"].value)
+    if config.measure.round_trip:  # each of these tells the same, within its noise
+        back = analysis.datasets["reverse_work"].var(ddof=1)
+        variance = float(variance + back + 2 * max(analysis.evidence["gap"], 0)) / 4
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
-    samples, chunk = config.measure.n_meas, measurement.forward.program.chunk_size()
+    samples, chunk = config.measure.n_meas, measurement.program.chunk_size()
     workers = hook.ranks.size * min(hook.ranks.gather(engine.workers))
     busiest = samples * cost.busiest_share(samples, chunk, workers)
+    aim, ess = analysis.at_each_point(config.measure.target_of), estimates["ess"].jackknife
+    assert ess is not None
     return Outcome(
-        float(estimates["work_variance"].value),
-        safe_spread(estimates["ess"].jackknife),
+        variance,
+        safe_spread(ess),
         bool(analysis.diagnostics["reliable"]),
         log_z.value.tolist(),
         log_z.error.tolist(),
@@ -101,6 +103,10 @@ def _run(config: Config, hook: Hook) -> Outcome:
         seconds / (busiest * cost.of_trajectory(config)),
         chunk,
         workers,
+        engine.lanes,
+        analysis.unsettled,
+        analysis.evidence.get("tau_int", 0.0),
+        samples * float(np.nanmax(aim.error, initial=0)) ** 2,
     )
 
 
@@ -123,12 +129,13 @@ class Pilots:
         self.under_way.clear()
         return outcome
 
-    def run(self, config: Config, samples: int, title: str = "Pilot") -> Outcome:
-        config = changed(config, _PLAIN_MEASUREMENT | {"measure.n_meas": samples})
+    def run(self, config: Config, samples: int, title: str = "Pilot", stay: int = 0) -> Outcome:
+        sizes = {"measure.n_meas": samples, "measure.stay": stay}
+        config = changed(config, _PLAIN_MEASUREMENT | sizes)
         key = str(stream_key(without_execution(config.as_dict())))
         if key not in self.outcomes:
             outcome = self._resumed(key, config)
             self.outcomes[key] = list(outcome)
-            flow = describe_flow(config.as_dict())
+            flow = f"{lattice_name(vars(config.lattice))}, {describe_flow(config.as_dict())}"
             log.info("%s: %s, %d samples: Var w = %.3g", title, flow, samples, outcome.variance)
         return Outcome(*self.outcomes[key])

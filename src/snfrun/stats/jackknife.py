@@ -266,6 +266,14 @@ def mean(samples: Floats, edges: NDArray[np.int64]) -> Floats:
     return np.concatenate([total / n, (total - sums) / (n - sizes)])
 
 
+def mean_and_variance(samples: Floats, edges: NDArray[np.int64]) -> tuple[Floats, Floats]:
+    centre = samples.mean()
+    deviation = samples - centre
+    shift = mean(deviation, edges)
+    square = mean(np.square(deviation, out=deviation), edges)
+    return centre + shift, (square - shift**2) * len(samples) / (len(samples) - 1)
+
+
 def error_of_error(jackknife: Floats) -> float:
     """The jackknife error of the jackknife error."""
     deviation, n = jackknife[1:] - jackknife[1:].mean(), len(jackknife) - 1

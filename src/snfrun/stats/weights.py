@@ -82,6 +82,10 @@ class Tally:
     def at(self, point: int) -> "Tally":
         return Tally(self.first, self.counts, self.log_sums[:, point], self.means[:, point])
 
+    def bins(self, start: int, stop: int) -> "Tally":
+        part = slice(start, stop)
+        return Tally(start, self.counts[part], self.log_sums[part], self.means[part])
+
     def _log_mean(self, power: int) -> Floats:
         log_sum, _ = _leave_out(self.log_sums[..., power - 1], self.means[..., :0])
         counts = self.counts.sum() - np.concatenate([[0], self.counts])

@@ -26,6 +26,7 @@ class Checkpoint(Saved):
     backend: str = ""
     origin: str = ""  # enters the random streams of a run that starts from another's flow
     plugins: list[str] = field(default_factory=list)  # the user's components, as "kind=name"
+    finished: dict[str, Any] = field(default_factory=dict)  # the measurement, to add to later
     fingerprints: dict[str, list[torch.Tensor]] = field(default_factory=dict)  # of the user's code
 
 

@@ -9,6 +9,7 @@ from typing import IO, Any, cast
 from snfrun.base.errors import InputError, RunError
 
 RESULTS = "results.h5"
+SO_FAR = "results-so-far.h5"
 CHECKPOINT = "checkpoint.pt"
 CHOICE = "choice.yaml"
 LOG = "snfrun.log"

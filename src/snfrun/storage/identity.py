@@ -6,7 +6,16 @@ from typing import Any
 
 from snfrun.schema.settings import EXECUTION_KEYS, flatten, scan_of, with_one_form_of_scan
 
-HOW_MANY = ("measure.n_meas", "measure.target_error", "measure.max_n_meas", "measure.pilot_samples")
+_COUNTS = (
+    "n_meas",
+    "target_error",
+    "max_n_meas",
+    "pilot_samples",
+    "target_of",
+    "minutes",
+    "extended",
+)
+HOW_MANY = tuple(f"measure.{key}" for key in _COUNTS)
 # These add to a measurement, and leave the distribution of its trajectories as it is.
 _EXTRAS = ("scan", "reverse", "thermalisation", "independence_mh", "save_configs", "check_samples")
 BESIDE_THE_FLOW = ("run", "backend", *HOW_MANY, *(f"measure.{key}" for key in _EXTRAS))
@@ -22,11 +31,12 @@ def plain(value: Any) -> Any:
 def acting_settings(stored: Mapping[str, Any]) -> dict[str, Any]:
     """By dotted key, without those of parts that the run does not have."""
     config = dict(stored)
+    config["measure"] = config["measure"] | {"round_trip": bool(config["measure"]["round_trip"])}
     if not config["n_ab"]:
         del config["coupling"], config["train"]
     if not config["n_sb"]:
         del config["protocol"]
-        if not config["measure"]["stay"] and not scan_of(config).at:
+        if not (config["measure"]["stay"] or config["measure"]["round_trip"] or scan_of(config).at):
             del config["update"]
     config["lattice"] = dict(config["lattice"])
     if config["lattice"]["dim"] == 1:

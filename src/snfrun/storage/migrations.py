@@ -31,8 +31,8 @@ def _from_1(content: dict[str, Any]) -> None:
 
 
 def _from_2(content: dict[str, Any]) -> None:
-    """Format 3 has fingerprints of the user's code, and larger chunks on a GPU."""
-    content["fingerprints"] = {}
+    """Format 3 has fingerprints, keeps a finished measurement, and has larger chunks on a GPU."""
+    content["fingerprints"], content["finished"] = {}, {}
     if content["backend"].endswith("cuda") and content["config"]["measure"]["save_configs"]:
         content["measurement"] = {}  # its fields could not be drawn again
     for saved in (content, *content["solving"].get("under_way", {}).values()):

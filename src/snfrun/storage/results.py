@@ -26,6 +26,7 @@ from snfrun.storage.files import (
     FORMAT_VERSION,
     LOG,
     RESULTS,
+    SO_FAR,
     Unfailing,
     check_version,
     replacing,
@@ -258,9 +259,15 @@ def _result_files(path: Path) -> Iterator[Path]:
 
 
 def read_all(paths: Sequence[Path], warn: Callable[[str], None], *, brief: bool) -> list[Results]:
-    """Every finished run at or below the paths. The others are named to `warn`."""
+    """Every finished run at or below the paths. The others are named to `warn`.
+
+    A report is `brief`, and also takes the result so far of a run that is unfinished.
+    """
     runs = []
     for path in dict.fromkeys(file.resolve() for given in paths for file in _result_files(given)):
+        if brief and path.name == RESULTS and path.with_name(SO_FAR).exists():
+            warn(f"The run in {path.parent} is unfinished: its result so far is shown, marked.")
+            path = path.with_name(SO_FAR)
         try:
             runs.append(read_results(path, brief=brief))
         except InputError as error:
@@ -314,18 +321,19 @@ def write_results(
     content: Mapping[str, Any],
     configs: Iterable[tuple[Floats, Floats]],
     field_name: str,
+    name: str = RESULTS,
 ) -> None:
     """`content` nests as the groups do. `configs` yields chunks of fields with their work."""
-    with _writing(folder / RESULTS) as (file, check):
+    with _writing(folder / name) as (file, check):
         text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
         file.attrs.update(format_version=FORMAT_VERSION, config=text, **attributes)
         file.create_group("diagnostics").attrs.update(diagnostics)
         _write(file, {**content, "training": dict(zip(HISTORY, history.T, strict=True))})
         done, count = 0, config["measure"]["save_configs"]
         for fields, work in configs:
-            for name, chunk in ((field_name, fields), ("log_weight", -work)):
+            for part, chunk in ((field_name, fields), ("log_weight", -work)):
                 shape = (count, *chunk.shape[1:])
-                dataset = file.require_dataset(f"configs/{name}", shape, chunk.dtype)
+                dataset = file.require_dataset(f"configs/{part}", shape, chunk.dtype)
                 dataset[done : done + len(chunk)] = chunk
             done += len(work)
             check()

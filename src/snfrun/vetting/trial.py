@@ -11,13 +11,15 @@ import torch
 from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
 from snfrun.base.arrays import Floats
-from snfrun.base.errors import InputError
+from snfrun.base.errors import InputError, unknown_name
 from snfrun.compute.build import build_flow
-from snfrun.compute.columns import own_shape
+from snfrun.compute.columns import all_columns, own_shape, plain
+from snfrun.compute.estimates import LOG_Z_NAMES
 from snfrun.compute.fit import check_size
 from snfrun.flow.flow import Flow
 from snfrun.flow.model import Model
 from snfrun.host import devices
+from snfrun.physics.observables import scalars
 from snfrun.schema import registry
 from snfrun.schema.settings import Config
 
@@ -76,6 +78,21 @@ def _check_dimension(config: Config) -> None:
             )
 
 
+def _check_target(config: Config, model: Model) -> None:
+    name, measure = config.measure.target_of, config.measure
+    if name.removeprefix("delta_") in LOG_Z_NAMES:
+        return
+    with blaming([f"the observable {own!r}" for own in registry.users("observable")]):
+        columns = plain(all_columns(model))
+    found = scalars(model.description.observables, np.ones(len(columns)), columns, model.lattice)
+    names = [*LOG_Z_NAMES, "ess", "work_mean", "work_variance"]
+    names += [one for one, (_, value) in found.items() if np.ndim(value) == 0]
+    if name not in names:
+        raise unknown_name("scalar estimate for measure.target_of", name, names)
+    if not (measure.target_error or measure.minutes):
+        raise InputError(f"measure.target_of={name} needs measure.target_error or measure.minutes.")
+
+
 def check_flow(config: Config) -> None:
     """Let every component refuse its options. One affine block stands for all."""
     devices.check_names(config)
@@ -91,6 +108,7 @@ def check_flow(config: Config) -> None:
             f"coupling={config.coupling['name']} acts on the way to the first point of a scan, "
             "which measure.relative does not count. Set n_ab=0."
         )
+    _check_target(config, flow.model)
     if config.scan.at and config.scan.over in registry.users("observable"):
         raise InputError(
             f"scan/ would hold both the coupling and your observable {config.scan.over!r}. "

@@ -13,6 +13,11 @@ LABELS = {
     "log_z_reverse": "ln Z, reverse",
     "delta_log_z_reverse": "ln Z/Z₀, reverse",
     "log_z_second": "ln Z, 2nd flow",
+    "delta_log_z_second": "ln Z/Z₀, 2nd flow",
+    "log_z_lower": "ln Z, at least",
+    "log_z_upper": "ln Z, at most",
+    "delta_log_z_lower": "ln Z/Z₀, at least",
+    "delta_log_z_upper": "ln Z/Z₀, at most",
     "log_z_bar": "ln Z, BAR",
     "delta_log_z_bar": "ln Z/Z₀, BAR",
     "ess": "ESS",
@@ -54,6 +59,8 @@ def describe_flow(config: dict[str, Any]) -> str:
     coupling = f" ({config['coupling']['name']})" if config["n_ab"] else ""
     update = config["update"]["name"]
     update = f" ({update})" if config["n_sb"] and update != "heatbath" else ""
+    moves = config["measure"]["scan_blocks"]
+    update += f", {moves} between points" if moves and config["measure"]["relative"] else ""
     return (
         f"n_ab = {config['n_ab']}{coupling}, n_sb = {config['n_sb']}{update}, "
         f"{config['prior']['name']} prior"

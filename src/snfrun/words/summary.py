@@ -1,5 +1,6 @@
 """The table that a run prints."""
 
+import math
 import textwrap
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -38,9 +39,9 @@ def _own_doubts(results: Results) -> dict[str, list[str]]:
 
 
 def _estimates(results: Results) -> Rows:
-    rows = []
+    rows, hidden = [], ["ess"] if results.config["measure"]["round_trip"] else []
     for name, label in (LABELS | {name: name for name in own_observables(results)}).items():
-        if estimate := results.estimates.get(name):
+        if (estimate := results.estimates.get(name)) and name not in hidden:
             mark = "  (doubted)" if estimate.doubt and results.reliable else ""
             shape = np.shape(estimate.value)
             rows.append((label, f"{f'an array of the shape {shape}' if shape else estimate}{mark}"))
@@ -49,18 +50,24 @@ def _estimates(results: Results) -> Rows:
 
 def _remedy(results: Results) -> str:
     """For a target error that was missed."""
-    measure, volume = results.config["measure"], volume_of(results.config["lattice"])
-    if not results.reliable:
+    measure, checks = results.config["measure"], results.diagnostics
+    name, volume = measure["target_of"], volume_of(results.config["lattice"])
+    if not results.reliable or (name in results.estimates and results.estimates[name].doubt):
         return "the estimate is unreliable"
-    if measure["target_error"] * volume < results.diagnostics.get("log_z_floor", 0):
+    units = {"free_energy": volume, "log_z": 1}.get(name.removeprefix("delta_"), math.inf)
+    if measure["target_error"] * units < checks.get("log_z_floor", 0):
+        if measure["round_trip"]:
+            return "the trips are too quick for it, so solve anew with that target"
         return "it is below the floor from rounding, so use dtype=float64"
     count = "max_n_meas" if measure["pilot_samples"] else "n_meas"
-    return f"measure again with run=FOLDER and a larger measure.{count}"
+    return f"resume the run with a larger measure.{'minutes' if measure['minutes'] else count}"
 
 
 def _verdict(results: Results) -> Rows:
-    checks = results.diagnostics
+    checks, measure = results.diagnostics, results.config["measure"]
     evidence = f"Pareto k = {checks['pareto_k']:.2f}, {checks['n_eff']:.0f} effective samples"
+    if measure["round_trip"]:
+        evidence = f"gap between the bounds {checks['gap']:.2g}, R̂ = {checks['r_hat']:.2f}"
     rows = [("verdict", f"{verdict_word(results.reliable)} ({evidence})")]
     rows += [("", line) for doubt in checks["advice"].splitlines() for line in textwrap.wrap(doubt)]
     if not results.reliable and results.attributes["command"] != "solve":
@@ -70,7 +77,8 @@ def _verdict(results: Results) -> Rows:
         rows += [("doubt", first), *(("", line) for line in more)]
     if target := results.config["measure"]["target_error"]:
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {_remedy(results)}"
-        rows.append(("target", f"Δ(a²f) ≤ {target:g} {outcome}"))
+        name = LABELS.get(measure["target_of"], measure["target_of"])
+        rows.append(("target", f"Δ({name}) ≤ {target:g} {outcome}"))
     return rows
 
 
@@ -86,7 +94,7 @@ def _scan(results: Results) -> Rows:
     ]
     columns = [[symbol(over), *(f"{value:.8g}" for value in scan[over])]]
     for name in names:
-        if name in scan:
+        if name in scan and not (name == "ess" and results.config["measure"]["round_trip"]):
             cells = ((scan[name][i], reliable) for i, reliable in enumerate(scan["reliable"]))
             marked = (f"{e}?" if e.doubt and reliable else str(e) for e, reliable in cells)
             columns.append([LABELS[name], *marked])
@@ -114,7 +122,8 @@ def _circumstances(results: Results) -> Rows:
 
 
 def summary(results: Results) -> str:
-    title = f"{describe_run(results.config)}, {results.attributes['n_meas']} samples"
+    kind = "round trips" if results.config["measure"]["round_trip"] else "samples"
+    title = f"{describe_run(results.config)}, {results.attributes['n_meas']} {kind}"
     rows = _estimates(results) + _verdict(results)
     if scan_of(results.config).at:
         rows += _scan(results)

@@ -43,6 +43,7 @@ DESCRIPTION = Description(
     couplings_of=_couplings_of,
     defaults={},
     solver_defaults={"prior": "free_field", "coupling": "quartic", "update": "hybrid"},
+    solver_minutes=None,
     aliases={"lambda": "lam", "λ": "lam", "κ": "kappa"},
     conventions={
         "beta|β": "snfrun uses the hopping parameter κ = β/2: set action.kappa to half of your β.",
