@@ -18,6 +18,7 @@ from snfrun.storage import lock
 
 TRAIN = f"train {SMALL} n_ab=3 n_sb=3 train.steps=150 measure.n_meas=5e4"
 MEASURE = f"measure {SMALL} n_ab=0 measure.n_meas=50001 measure.scan=true measure.save_configs=9"
+TRIPS = f"measure {SMALL} n_ab=0 measure.n_meas=75 measure.round_trip=true measure.scan_at=[0.1]"
 
 
 def two_ranks(cli, line):
@@ -37,8 +38,9 @@ def results_of_two(cli, line):
     return results
 
 
-def test_a_sharded_measurement_changes_no_digit(cli):
-    assert_same_numbers(results_of_two(cli, MEASURE), cli.results(MEASURE))
+@pytest.mark.parametrize("line", [MEASURE, TRIPS], ids=["weights", "round trips"])
+def test_a_sharded_measurement_changes_no_digit(cli, line):
+    assert_same_numbers(results_of_two(cli, line), cli.results(line))
     assert len(list(cli.folder.glob("outputs/*/*"))) == 1
 
 

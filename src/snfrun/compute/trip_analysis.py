@@ -107,16 +107,19 @@ class TripAnalysis(Estimates):
                 self.findings.append(Finding(doubt, [name], points))
 
     def _check_stays(self) -> None:
-        """ln Z rests on equilibrium where a trajectory turns, or starts to count its work. At
-        other points, and where its error is large, the error allows for a slow mode instead."""
+        """ln Z rests on equilibrium where a trajectory turns, or starts to count its work.
+
+        A few frozen modes, such as a topological charge, move it by `SLOW_MODES` at most. If a
+        local average is slow or anything still drifts, the modes are not few.
+        """
         self._doubt_observables(NOT_SETTLED, self.stays.slow)
         self.unsettled |= bool(self.slow.any())
-        of_the_action = self.stays.slow[:, self.columns.index("action_density")]
-        if self.slow[-1] and (of_the_action[-1] or self.errors[-1] < SLOW_MODES):
+        local = [self.columns.index(name) for name in self.flow.model.local]
+        many = self.stays.slow[:, local].any(1) | self._of_the_theory(self.stays.drifts)
+        if self.slow[-1] and (many[-1] or self.errors[-1] < SLOW_MODES):
             self.findings.append(Finding(NOT_SETTLED))
         if self.flow.settling and self.slow[0]:
-            points = (self.errors < SLOW_MODES) | of_the_action[0]
-            self.findings.append(Finding(NOT_SETTLED, points=points))
+            self.findings.append(Finding(NOT_SETTLED, points=(self.errors < SLOW_MODES) | many[0]))
 
     def _check_ways(self) -> None:
         count = len(self.work)

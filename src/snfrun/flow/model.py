@@ -63,6 +63,7 @@ class Model:
     components: ClassVar[Mapping[str, Mapping[str, Any]]]  # its priors, couplings and updates
     primaries: Mapping[str, Callable[[Any], Floats]]  # from what `sums` gives
     judged: int  # a chain's drift and autocorrelation are judged by so many of the primaries
+    local: tuple[str, ...] = ("action_density",)  # the primaries that are sums over single sites
     field_name: str  # in the result file
     shape: tuple[int, ...]  # of one field
     record_rows: int

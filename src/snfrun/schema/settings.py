@@ -242,7 +242,7 @@ class Config:
         """A round trip always has one."""
         if self.measure.stay or not self.measure.round_trip:
             return self.measure.stay
-        return max(64, self.n_sb if len(self.points) == 1 else self.blocks_between)
+        return max(128, self.n_sb if len(self.points) == 1 else self.blocks_between)
 
     @property
     def blocks(self) -> int:

@@ -17,6 +17,7 @@ class Stays(NamedTuple):
 
     r_hat: Floats  # Gelman and Rubin's, of the windows' means
     slow: Floats  # whether chains differ far more than the windows of one do, or still drift
+    drifts: Floats
     tau: Floats  # the integrated autocorrelation time in windows, if that is well below ½
 
 
@@ -47,5 +48,6 @@ def judge(moments: Floats, chains: int, windows: int) -> Stays:
     return Stays(
         np.sqrt(of_windows / within),
         (ratio > max(limit, MAX_RATIO)) | drifts,
+        drifts,
         of_windows / (2 * single),
     )

@@ -32,6 +32,7 @@ class Scalar(Model):
     description = DESCRIPTION
     components = {"prior": PRIORS, "coupling": COUPLINGS, "update": UPDATES}  # noqa: RUF012
     primaries, judged, field_name = observables.PRIMARIES, 6, "phi"
+    local = ("phi2", "phi4", "action_density")
 
     def __init__(self, lattice: Lattice, actions: Sequence[Choice]) -> None:
         super().__init__(lattice, actions)
