@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snfrun.schema.registry import register
     from snfrun.stats.jackknife import Estimate
     from snfrun.storage.results import Results, load_results
+    from snfrun.theories.custom.theory import Theory
     from snfrun.theories.scalar.action import Action
     from snfrun.theories.scalar.bases import Coupling, Prior, Update
 
@@ -30,6 +31,7 @@ __all__ = [
     "Prior",
     "Protocol",
     "Results",
+    "Theory",
     "Update",
     "combine",
     "load_flow",
@@ -45,6 +47,7 @@ _MODULES = {
     "api.sampler": ("load_flow",),
     "base.errors": ("InputError",),
     "flow.base": ("Protocol",),
+    "theories.custom.theory": ("Theory",),
     "theories.scalar.bases": ("Coupling", "Prior", "Update"),
     "theories.scalar.action": ("Action",),
     "physics.lattice": ("Lattice",),

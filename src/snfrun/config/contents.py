@@ -102,7 +102,9 @@ def use_defaults_of(theory: str, solving: bool, primary: Tree) -> None:
     for entry in primary["defaults"]:
         if isinstance(entry, dict):
             entry.update({group: name for group, name in defaults.items() if group in entry})
-    primary.update({key: value for key, value in defaults.items() if key not in SECTIONS})
+    for key in defaults.keys() - SECTIONS:
+        value = defaults[key]
+        primary[key] = primary[key] | value if isinstance(value, dict) else value
 
 
 def as_data(tree: Any) -> Any:

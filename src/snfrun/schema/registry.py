@@ -1,4 +1,4 @@
-"""Names for the components of a flow, and for users' observables.
+"""Names for the components of a flow, and for users' actions and observables.
 
 A config selects by name, never by import path.
 """
@@ -16,13 +16,13 @@ import snfrun
 from snfrun import theories
 from snfrun.base.errors import InputError, unknown_name
 from snfrun.schema.kinds import COMPONENTS as COMPONENTS
-from snfrun.schema.kinds import KINDS
+from snfrun.schema.kinds import KINDS as KINDS
 from snfrun.schema.released import RESERVED_NAMES
 
 log = logging.getLogger(__name__)
 
 _Class = TypeVar("_Class", bound=Callable[..., Any])
-_users: dict[str, dict[str, Any]] = {kind: {} for kind in (*KINDS, "observable")}
+_users: dict[str, dict[str, Any]] = {kind: {} for kind in (*COMPONENTS, "observable")}
 
 
 def register(kind: str, name: str) -> Callable[[_Class], _Class]:
@@ -56,9 +56,13 @@ def register(kind: str, name: str) -> Callable[[_Class], _Class]:
 
 def _check(kind: str, name: str, component: Any) -> None:
     if kind != "observable":
-        base = getattr(snfrun, kind.capitalize())
+        base = getattr(snfrun, "Theory" if kind == "action" else kind.capitalize())
         if not (isinstance(component, type) and issubclass(component, base)):
             raise InputError(f"the {kind} {name!r} must derive from snfrun.{base.__name__}.")
+        if kind == "action" and name in theories.ACTIONS:
+            raise InputError(f"snfrun has an action named {name!r}; choose another name.")
+        if kind == "action" and "name" in inspect.signature(component).parameters:
+            raise InputError(f"action.name is {name!r} itself; give that option another name.")
     elif re.fullmatch(RESERVED_NAMES, name):
         raise InputError(f"the result file uses the name {name!r}; choose another.")
     elif not callable(component):
@@ -124,5 +128,11 @@ def defaults(kind: str, name: str, theory: str = theories.DEFAULT) -> dict[str, 
 def lookup(kind: str, name: str, theory: str = theories.DEFAULT) -> Any:
     known = components(kind, theory)
     if name not in known:
+        others = (*theories.ACTIONS, "")  # any other name stands for a user's theory
+        if kind in KINDS and any(name in built_in(kind, other) for other in others):
+            raise InputError(
+                f"{kind}={name} does not serve action={theory}. "
+                f"Use {kind}={' or '.join(built_in(kind, theory))}."
+            )
         raise unknown_name(kind, name, known)
     return known[name]

@@ -1,6 +1,7 @@
 """The theories. Each folder describes its own in `description.py`, and nothing else names them."""
 
 from snfrun.physics.description import Description
+from snfrun.theories.custom.description import DESCRIPTION as CUSTOM
 from snfrun.theories.scalar.description import DESCRIPTION as SCALAR
 
 DESCRIPTIONS = (SCALAR,)
@@ -11,5 +12,5 @@ SYMBOLS = {name: pair for some in DESCRIPTIONS for name, pair in some.symbols.it
 
 
 def described(name: str) -> Description:
-    """The theory of `action=name`."""
-    return next(some for some in DESCRIPTIONS if name in some.actions)
+    """The theory of `action=name`. Any name that is not built in is a user's."""
+    return next((some for some in DESCRIPTIONS if name in some.actions), CUSTOM)

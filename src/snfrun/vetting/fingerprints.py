@@ -5,6 +5,7 @@ them, so a change to a probe or to its inputs is a change of the file format.
 """
 
 import contextlib
+import itertools
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -22,6 +23,7 @@ Fingerprint = list[Tensor]  # one for each output
 
 NUMBERS = 1024  # the most that are kept of one output
 TOLERANCE = 1e-4  # far above what another CPU or library does to float32
+ACTION_TOLERANCE = 1e-6  # an action is probed in float64, and a small change of it moves ln Z
 
 
 def _random() -> np.random.RandomState:
@@ -65,15 +67,17 @@ def _take(config: Config, label: str) -> Fingerprint:
     return outputs
 
 
-def _close(old: Tensor, new: Tensor) -> bool:
+def _close(old: Tensor, new: Tensor, tolerance: float) -> bool:
     """An entry near 0 may be a difference of large ones, so it is held to the typical size."""
     typical = float(old.abs().nanmedian().nan_to_num(posinf=0))
-    margin = TOLERANCE * typical + 1e-12
-    return old.shape == new.shape and torch.allclose(new, old, TOLERANCE, margin, equal_nan=True)
+    margin = tolerance * typical + 1e-12
+    return old.shape == new.shape and torch.allclose(new, old, tolerance, margin, equal_nan=True)
 
 
-def _same(old: Fingerprint, new: Fingerprint) -> bool:
-    return len(old) == len(new) and all(map(_close, old, new))
+def _holds(old: Fingerprint, config: Config, label: str) -> bool:
+    new = _take(config, label)
+    tolerance = ACTION_TOLERANCE if label.startswith("action=") else TOLERANCE
+    return len(old) == len(new) and all(map(_close, old, new, itertools.repeat(tolerance)))
 
 
 def of_observables(names: Iterable[str]) -> list[str]:
@@ -89,10 +93,10 @@ def take(config: Config) -> dict[str, Fingerprint]:
         label: _take(config, label)
         for label in labels + of_observables(registry.users("observable"))
     }
-    return {label: once for label, once in found.items() if _same(once, _take(config, label))}
+    return {label: once for label, once in found.items() if _holds(once, config, label)}
 
 
 def changed(stored: dict[str, Fingerprint], config: Config, among: Iterable[str]) -> list[str]:
     """Those that no longer do what they did. `stored` was taken with this `config`."""
     known = (label for label in among if label in stored)
-    return [label for label in known if not _same(stored[label], _take(config, label))]
+    return [label for label in known if not _holds(stored[label], config, label)]

@@ -1,6 +1,7 @@
 """A trial run of a flow with a user's components, so that a slip in one is refused early."""
 
 import contextlib
+import re
 import traceback
 from collections.abc import Iterator
 from dataclasses import replace
@@ -24,6 +25,7 @@ from snfrun.schema import registry
 from snfrun.schema.settings import Config
 
 MOST_NUMBERS = 2**21  # in the fields of a probe
+IN_A_SCAN = r"(delta_)?(log_z|free_energy)|ess|reliable|pareto_k|n_eff"  # beside the observables
 
 
 def users_components(config: Config) -> list[str]:
@@ -93,6 +95,19 @@ def _check_target(config: Config, model: Model) -> None:
         raise InputError(f"measure.target_of={name} needs measure.target_error or measure.minutes.")
 
 
+def _check_names_in_scan(config: Config, model: Model) -> None:
+    over = config.scan.over
+    if over in registry.users("observable"):
+        raise InputError(
+            f"scan/ would hold both the coupling and your observable {over!r}. "
+            "Rename the observable."
+        )
+    if over in model.description.observables or re.fullmatch(IN_A_SCAN, over):
+        raise InputError(
+            f"scan/ would hold both action.{over} and snfrun's own {over!r}. Rename the option."
+        )
+
+
 def check_flow(config: Config) -> None:
     """Let every component refuse its options. One affine block stands for all."""
     devices.check_names(config)
@@ -109,11 +124,8 @@ def check_flow(config: Config) -> None:
             "which measure.relative does not count. Set n_ab=0."
         )
     _check_target(config, flow.model)
-    if config.scan.at and config.scan.over in registry.users("observable"):
-        raise InputError(
-            f"scan/ would hold both the coupling and your observable {config.scan.over!r}. "
-            "Rename the observable."
-        )
+    if config.scan.at:
+        _check_names_in_scan(config, flow.model)
     if config.n_ab and config.train.method == "fit":
         check_size(config, len(flow.weights))
     for name in registry.users("observable"):
