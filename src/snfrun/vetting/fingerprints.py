@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from snfrun.base.threads import one_thread
 from snfrun.compute.build import build_model, choice_of
 from snfrun.physics import terms
 from snfrun.schema import registry
@@ -55,6 +56,7 @@ def _shortened(output: Any) -> Tensor:
     return torch.from_numpy(values)
 
 
+@one_thread()
 def _take(config: Config, label: str) -> Fingerprint:
     """Sound code may refuse inputs that no run would give it. The outputs until then count."""
     kind, _, name = label.partition("=")

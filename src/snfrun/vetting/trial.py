@@ -13,6 +13,7 @@ from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError, unknown_name
+from snfrun.base.threads import one_thread
 from snfrun.compute.build import build_flow
 from snfrun.compute.columns import all_columns, own_shape, plain
 from snfrun.compute.estimates import LOG_Z_NAMES
@@ -25,7 +26,7 @@ from snfrun.schema import registry
 from snfrun.schema.settings import Config
 
 MOST_NUMBERS = 2**21  # in the fields of a probe
-IN_A_SCAN = r"(delta_)?(log_z|free_energy)|ess|reliable|pareto_k|n_eff"  # beside the observables
+IN_A_SCAN = r"(delta_)?(log_z(_lower|_upper)?|free_energy)|ess|reliable|pareto_k|n_eff"  # beside the observables
 
 
 def users_components(config: Config) -> list[str]:
@@ -59,6 +60,7 @@ def probe_fields(model: Model, most: int) -> Floats:
     )
 
 
+@one_thread()
 def try_out(flow: Flow) -> None:
     flow.place(torch.device("cpu"), torch.float32)
     flow.model.try_out(flow, lambda count: Noise(flow, Batch(0, 0, 0, count)))

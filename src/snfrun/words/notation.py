@@ -3,7 +3,7 @@
 from typing import Any
 
 from snfrun.schema.upgrade import without_later_defaults
-from snfrun.theories import OBSERVABLES, SYMBOLS
+from snfrun.theories import OBSERVABLES, SYMBOLS, described
 
 LABELS = {
     "free_energy": "a²f",
@@ -50,8 +50,10 @@ def symbol(coupling: str) -> str:
 def describe_theory(config: dict[str, Any]) -> str:
     action = without_later_defaults(config)["action"]
     parts = [lattice_name(config["lattice"]), *([action.pop("name")] if "name" in action else [])]
+    symbols = described(config["action"]["name"]).symbols  # a user's options keep their names
     for name, value in action.items():
-        parts.append(f"{symbol(name)} = {f'{value:.8g}' if isinstance(value, float) else value}")
+        shown = symbol(name) if name in symbols else name
+        parts.append(f"{shown} = {f'{value:.8g}' if isinstance(value, float) else value}")
     return ", ".join(parts)
 
 

@@ -15,20 +15,20 @@ from torch import Tensor
 
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError
+from snfrun.base.threads import one_thread
 from snfrun.physics.terms import between
 from snfrun.theories.custom.leapfrog import each, jittered, propose
 from snfrun.theories.custom.terms import Terms
 
 NARROWEST, WIDEST = 1e-3, 1e3
 PILOT_NUMBERS = 2**12  # in the fields of a pilot together, unless it would then have under four
-# The knots on the way to the first point crowd at both ends, where a poor prior changes fastest.
-FRACTIONS = np.array([0, *expit(np.linspace(-9, 9, 10)), 1])
 ROUNDS, ACCEPTANCE = 6, 0.75  # the trajectories at a knot, and the share to be accepted
 
 
 class Pace(NamedTuple):
-    """At each of FRACTIONS, and then at each later point of a scan."""
+    """At each of `fractions` of the way to the first point, and then at each later point."""
 
+    fractions: Floats
     steps: Floats
     lengths: Floats  # of a trajectory
 
@@ -44,6 +44,7 @@ def normal_fields(terms: Terms, random: np.random.RandomState, count: int = 0) -
 
 @functools.lru_cache(maxsize=256)
 @torch.no_grad()
+@one_thread()
 def fitted_width(terms: Terms, point: int = 0) -> float:
     """The σ whose Gaussian gives the best variational bound, ln Z ≥ N ln σ − ⟨S⟩ + constant."""
     normal = normal_fields(terms, np.random.RandomState(0))
@@ -68,13 +69,22 @@ def leapfrogs_for(terms: Terms, length: Floats, step: Floats) -> Floats:
     return np.clip(np.round(length / step), 1, math.ceil(16 * terms.size**0.25))
 
 
+def _knots(terms: Terms, sigma: float, fields: Tensor) -> Floats:
+    """They crowd where the action takes over from a wide prior, or a narrow prior lets go."""
+    excess = _rounded(float(terms.at(0, fields).std().nan_to_num(nan=math.inf)) / terms.size**0.5)
+    first, last = np.log(np.clip([excess, (fitted_width(terms) / sigma) ** 2], 1, 1e30)) + 3
+    return np.array([0, *expit(np.linspace(-first, last, math.ceil((first + last) / 1.5))), 1])
+
+
 @functools.lru_cache(maxsize=256)
 @torch.no_grad()
+@one_thread()
 def tuned_pace(terms: Terms, sigma: float, leapfrogs: int | None) -> Pace:
     """A few chains go the whole way, and adjust the step to their acceptance as they go."""
     random = np.random.RandomState(1)
     field, found = sigma * normal_fields(terms, random), []
-    way = between(terms.gaussian(sigma), terms.point(0), FRACTIONS.tolist())
+    fractions = _knots(terms, sigma, field)
+    way = between(terms.gaussian(sigma), terms.point(0), fractions.tolist())
     ratio = 1.5 * terms.size**-0.25  # of the step to the width of a well
     for action in [*way, *map(terms.point, range(1, len(terms.actions)))]:
         tried = []
@@ -91,4 +101,4 @@ def tuned_pace(terms: Terms, sigma: float, leapfrogs: int | None) -> Pace:
             ratio *= math.exp(float(chance.mean()) - ACCEPTANCE)
             tried.append((ratio * well, length))
         found.append([*map(_rounded, np.exp(np.log(tried[ROUNDS // 2 :]).mean(0)))])
-    return Pace(*np.array(found).T)
+    return Pace(fractions, *np.array(found).T)

@@ -18,6 +18,11 @@ RADII = np.geomspace(0.1, 1e7, 49)  # in fitted widths
 FAR, LEAST_RISE = 1e3, 7.0  # so far out, the weight must have fallen by e⁷, which is about FAR
 IN_REACH, BARRIER = 5.0, 10.0  # in widths of the prior; and of the action
 NUMBERS_AT_ONCE, DESCENT_STEPS, MOST_AXES = 2**20, 60, 4
+ABYSS = -1e30  # no sound action gets so low
+UNBOUNDED = (
+    "has no partition function: it falls without bound at large fields. Add a term that rises "
+    "faster, such as a higher even power."
+)
 
 
 class Trial:
@@ -43,6 +48,8 @@ class Trial:
     def check_values(self) -> None:
         fields = torch.cat([self.fields, 2 * self.fields[:2]])
         values = self._action(fields)
+        if (values < ABYSS).any():
+            raise InputError(f"{self.label} {UNBOUNDED}")
         if not values.isfinite().all():
             raise InputError(
                 f"{self.label} is not finite on Gaussian fields of width {2 * self.width:g}. It "
@@ -149,10 +156,7 @@ class Trial:
             rises[:, radius] = np.where(np.isnan(rises[:, radius]), *rises.T[[radius - 1, radius]])
         lowest = np.nanmin(rises[:, RADII >= 0.99 * FAR], initial=np.inf)
         if lowest < -FAR * (self.terms.size + self._action(self.fields).abs().max()):
-            raise InputError(
-                f"{self.label} has no partition function: it falls without bound at large "
-                "fields. Add a term that rises faster, such as a higher even power."
-            )
+            raise InputError(f"{self.label} {UNBOUNDED}")
         if lowest < LEAST_RISE:
             raise InputError(
                 f"{self.label} has no partition function: it has a flat direction, in which it "

@@ -46,16 +46,16 @@ class Gaussian(Source):
         return self.sigma * normal
 
 
-def _interpolated(at_knots: Floats, action: Coefficients) -> Floats:
+def _interpolated(at_knots: Floats, fractions: Floats, action: Coefficients) -> Floats:
     """A value of the pilots for any action, so that a way back uses those of the way there."""
     shares, logs = np.array(action[1:]), np.log(at_knots)
-    on_the_way, at_points = logs[: len(pilots.FRACTIONS)], logs[len(pilots.FRACTIONS) - 1 :]
-    first = np.interp(shares.sum(0), pilots.FRACTIONS, on_the_way)
+    on_the_way, at_points = logs[: len(fractions)], logs[len(fractions) - 1 :]
+    first = np.interp(shares.sum(0), fractions, on_the_way)
     return np.exp(first + (at_points - at_points[0]) @ shares)
 
 
 class Hmc(Updater, Move):
-    """Hybrid Monte Carlo on the whole field. It obeys detailed balance, so it is its own reverse."""
+    """Hybrid Monte Carlo on the whole field. By detailed balance, it is its own reverse."""
 
     compiles = False
 
@@ -80,8 +80,8 @@ class Hmc(Updater, Move):
         if self.step and self.leapfrogs:
             return self.step, self.leapfrogs, *action
         pace = pilots.tuned_pace(self.terms, self.sigma, self.leapfrogs)
-        step: Any = self.step or _interpolated(pace.steps, action)
-        length = _interpolated(pace.lengths, action)
+        step: Any = self.step or _interpolated(pace.steps, pace.fractions, action)
+        length = _interpolated(pace.lengths, pace.fractions, action)
         return step, self.leapfrogs or pilots.leapfrogs_for(self.terms, length, step), *action
 
     def noise(self, source: Randomness, draw: int) -> Sequence[Tensor]:
