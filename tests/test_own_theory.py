@@ -137,9 +137,9 @@ def test_the_step_is_tuned_for_the_size_of_the_lattice_and_the_whole_way():
             "prior": {"name": "gaussian", "sigma": sigma},
             "protocol": {"name": "power", "exponent": exponent},
         }
-        flow = build_flow(config_of("quartic", Theory(size, size, 0, 0), n_sb=40, **parts))
-        shares, step = accepted_shares(flow, 24)
-        assert 0.55 < shares[20:].mean() < 0.92, (size, sigma)
+        flow = build_flow(config_of("quartic", Theory(size, size, 0, 0), n_sb=160, **parts))
+        shares, step = accepted_shares(flow, 12)
+        assert all(0.6 < part.mean() < 0.92 for part in np.split(shares, 4)), (size, sigma)
         steps.append(step[-1])
     assert 1.8 < steps[0] / steps[1] < 5  # the fourth root of the volume gives 2.8
 

@@ -105,10 +105,10 @@ class Trial:
         shape = self.terms.lattice.shape
         coordinates = np.indices(shape, sparse=True)
         for alternates in itertools.product((0, 1), repeat=len(shape)):
-            yield (-1.0) ** sum(a * x for a, x in zip(alternates, coordinates, strict=True))
+            yield np.power(-1.0, sum(a * x for a, x in zip(alternates, coordinates, strict=True)))
         for x, extent in zip(coordinates, shape, strict=True):
             yield np.broadcast_to(np.cos(2 * np.pi * x / extent), shape)
-        yield 1.0 * (sum(coordinates) == 0)
+        yield np.where(sum(coordinates) == 0, 1.0, 0.0)
 
     def _descended(self, start: Floats) -> Floats:
         """The direction in which the action is lowest far away, as found from this one."""
