@@ -72,6 +72,7 @@ class Custom(Model):
         "update": {"hmc": Hmc},
     }
     primaries, judged, field_name = PRIMARIES, len(PRIMARIES), "phi"
+    local = ("phi2", "action_density")
     sigma: float  # the width of the flow's prior, which is built before its other parts
 
     def __init__(self, lattice: Lattice, actions: Sequence[Choice]) -> None:
