@@ -9,7 +9,7 @@ from drawn import assert_presentable, series, title_of
 from support import TINY
 
 import snfrun
-from snfrun.report import run_figures, seeds, sweep_figures
+from snfrun.report import charts, run_figures, seeds
 from snfrun.report.charts import CHARTS
 from snfrun.report.rows import collect
 
@@ -33,9 +33,11 @@ def figures(folder):
 
 @pytest.mark.slow
 def test_a_sweep_gives_a_table_a_csv_and_every_figure(cli, study):
-    heading, *lines = cli.ok(f"report {study} --out out --csv all.csv").stdout.splitlines()
-    lines = lines[: lines.index("")] if "" in lines else lines
-    assert heading.split()[:5] == ["lattice.ns", "action.kappa", "n_ab", "n_sb", "coupling"]
+    printed = cli.ok(f"report {study} --out out --csv all.csv").stdout
+    assert max(map(len, printed.splitlines())) <= 100
+    parts = (part.splitlines() for part in printed.split("\n\n")[0].split("\n…\n"))
+    heading, *lines = map("  ".join, zip(*parts, strict=True))
+    assert heading.split()[:6] == ["#", "lattice.ns", "action.kappa", "n_ab", "n_sb", "coupling"]
     assert "lattice.nt" not in heading and "seed" not in heading and len(lines) == 20
     with (cli.folder / "all.csv").open() as file:
         rows = list(csv.DictReader(file))
@@ -75,16 +77,17 @@ def test_the_figures_of_flows_show_the_runs_numbers(study):
         "efficiency": ("8×4", "n_ab = 1", lambda n: error(8, n, n**0.5)),
         "ess_by_network": ("4×4", "n_ab = 1, mlp", lambda n: ess(n_sb=n, coupling="mlp")),
         "ess_by_volume": ("n_ab = 1", "8×4", lambda n: ess(8, n_sb=n)),
-        "ess_diagonal": ("κ = 0.2,", "8×4", lambda n: ess(8, n_ab=n, n_sb=n)),
+        "ess_diagonal": ("κ = 0.2", "8×4", lambda n: ess(8, n_ab=n, n_sb=n)),
         "error_by_volume": ("n_ab = 1", "8×4", ratio),
-        "ess_by_action": ("n_ab = 1", "κ = 0.35, λ = 0.022", lambda n: ess(4, 0.35, n_sb=n)),
-        "ess_diagonal_by_action": ("4×4", "κ = 0.35, λ = 0.022", lambda n: ess(4, 0.35, n, n)),
+        "ess_by_action": ("n_ab = 1", "κ = 0.35", lambda n: ess(4, 0.35, n_sb=n)),
+        "ess_diagonal_by_action": ("4×4", "κ = 0.35", lambda n: ess(4, 0.35, n, n)),
     }
-    drawn = dict(sweep_figures.figures(rows))
+    drawn = dict(charts.figures(rows))
     assert set(drawn) == set(expected) == set(CHART)
     for name, (title, label, numbers) in expected.items():
         assert_presentable(drawn[name])
-        (axes,) = (axes for axes in drawn[name].axes if title in axes.get_title())
+        shared = title_of(drawn[name])
+        (axes,) = (axes for axes in drawn[name].axes if title in shared + axes.get_title())
         np.testing.assert_allclose(series(axes)[label], [(n, *numbers(n)) for n in (1, 2)])
     assert "unreliable" in [text.get_text() for text in drawn["ess_by_action"].legends[0].texts]
 
@@ -149,7 +152,7 @@ def test_bad_runs_are_named_and_skipped_and_names_stay_text(cli, study):
     (cli.folder / "runs/unfinished/results.h5").unlink()
     _, stdout, stderr = cli.ok("report runs runs/good --out out")
     assert "damaged/results.h5" in stderr and "unfinished/results.h5" in stderr
-    lines = stdout.split("\n\n")[0].splitlines()
+    lines = stdout.split("\n\n")[0].split("\n…\n")[-1].splitlines()
     assert [line.split()[-1] for line in lines] == ["folder", "=1+1", "good"]
     assert "=1+1 and good have the same samples" in stderr
     assert ",'=1+1," in (cli.folder / "out/table.csv").read_text()

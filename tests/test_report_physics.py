@@ -13,7 +13,8 @@ import snfrun
 from snfrun import Estimate
 from snfrun.cli.report import report
 from snfrun.report import style
-from snfrun.stats.crossing import Curve, crossings
+from snfrun.stats.crossing import crossings
+from snfrun.stats.interpolation import Curve
 from snfrun.stats.jackknife import doubted, error_of_error
 from snfrun.storage.results import write_results
 from snfrun.theories.scalar.observables import OBSERVABLES
@@ -45,7 +46,7 @@ class Study:
         del attributes["format_version"]
         config = TEMPLATE.config | {"n_ab": 0, "n_sb": 100} | settings
         config["lattice"] = {"ns": size, "nt": size, "dim": dim}
-        config["action"] = {"kappa": kappa, "lam": 0.5}
+        config["action"] = settings.get("action", {"kappa": kappa, "lam": 0.5})
         config["measure"] = config["measure"] | {"scan": False, "scan_kappa": [*scan] or None}
         names = ["log_z", "ess", "free_energy", *OBSERVABLES]
         estimates = {n: Estimate.of(truth(n, size, kappa) + noise) for n in [*names, *own]}
@@ -73,7 +74,9 @@ class Study:
     def report(self, *options):
         self.figures.clear()
         assert report([str(self.folder / "runs"), *options]) == 0
-        return self.capsys.readouterr().out
+        printed = self.capsys.readouterr().out
+        assert max(map(len, printed.splitlines())) <= 100
+        return printed
 
     def csv(self, name):
         with (self.folder / f"runs/report/{name}.csv").open() as file:
@@ -81,7 +84,7 @@ class Study:
 
     def curves(self, name):
         assert_presentable(self.figures[name])
-        (axes,) = self.figures[name].axes
+        (axes,) = (one for one in self.figures[name].axes if "close view" not in one.get_title())
         return series(axes)
 
 
@@ -203,7 +206,7 @@ def test_a_doubt_in_a_reliable_run_shows_everywhere(study):
     printed = study.report("--y", "binder,phi4")
     assert printed.endswith("[1] Odd. Take more.\n[2] =Heavy tail. See [1].\n")
     runs, combined, crossing, _ = printed.split("\n\n")
-    assert [part.count("[2]") for part in (runs, combined, crossing)] == [1, 1, 2]
+    assert [part.count("[2]") for part in (runs, combined, crossing)] == [1, 1, 3]
     assert "UNRELIABLE" not in runs + combined and "UNRELIABLE" in crossing
     columns = {"table": "report.binder_doubt", "combined": "binder_doubt"}
     for sheet, column in (columns | {"crossings": "crossing_doubt"}).items():
@@ -321,3 +324,27 @@ def test_axes_that_cannot_be_drawn_are_refused(study, options, saying):
     with pytest.raises(snfrun.InputError, match=saying):
         study.report(*options.split())
     assert not (study.folder / "runs/report").exists()
+
+
+def test_theories_and_dimensions_stay_apart_in_a_narrow_table(study):
+    for size, g in itertools.product((8, 16), KAPPAS):
+        study.add(size, g, dim=3)
+        mine = {"name": "=mine", "g": g, "shape": "x" * 200, "count": 3}
+        study.add(size, g, action=mine, dim=3, note="n" * 300)
+    printed = study.report("--y", "free_energy,binder")
+    assert "a³f" in printed and "a²f" not in printed
+    lines = study.csv("crossings")
+    assert {(line["action"], line["along"]) for line in lines} == {
+        ("phi4", "action.kappa"),
+        ("'=mine", "action.g"),
+    }
+    for line in lines:  # the slopes are as the sizes
+        assert abs(float(line["inverse_nu"]) - 1) < 4 * float(line["inverse_nu_error"]) < 0.3
+    (axes,) = study.figures["free_energy_by_g"].axes
+    assert axes.get_ylabel() == "$a^3f$" and set(series(axes)) == {"8³", "16³"}
+    wide, close = study.figures["binder_by_g"].axes
+    (star,) = (line for line in close.lines if line.get_marker() == "*")
+    assert star.get_xdata()[0] in [float(line["crossing"]) for line in lines]
+    assert close.viewLim.width < wide.viewLim.width / 2
+    study.add(8, dim=2)
+    assert "aᵈf" in study.report("--y", "ess")

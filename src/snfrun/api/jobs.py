@@ -1,8 +1,6 @@
 """`snfrun.run`: the commands of the command line, as a function."""
 
-import argparse
 import logging
-import os
 import warnings
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -10,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from snfrun.api.apart import apart
+from snfrun.api.arguments import Argument, parse_words, report_words
 from snfrun.base.errors import InputError, unknown_name
 from snfrun.base.text import shown
 from snfrun.config.groups import JOB_COMMANDS
-from snfrun.config.options import parse
 from snfrun.config.plan import PlannedJob, make_request, plan
 from snfrun.config.recording import as_hydra_job, as_hydra_sweep
 from snfrun.config.show import only_shows, show
@@ -24,18 +22,6 @@ from snfrun.stats.jackknife import Estimate
 from snfrun.storage.results import Results, read_scan
 
 log = logging.getLogger(__name__)
-
-Word = str | os.PathLike[str]
-
-
-def parse_words(command: str, words: Sequence[Word]) -> argparse.Namespace:
-    for word in words:
-        if not isinstance(word, str | os.PathLike):
-            raise InputError(
-                f"{word!r} is not text. Give each word of the command line as a string of its "
-                'own, such as "n_ab=0", "n_sb=100".'
-            )
-    return parse(command, [os.fspath(word) for word in words])
 
 
 def _run_job(planned: PlannedJob, received: list[int], stale: list[str]) -> Results:
@@ -53,7 +39,7 @@ def _run_job(planned: PlannedJob, received: list[int], stale: list[str]) -> Resu
 
 
 def _run(
-    command: str, words: Sequence[Word], received: list[int], stale: list[str]
+    command: str, words: Sequence[Argument], received: list[int], stale: list[str]
 ) -> Results | list[Results] | None:
     options = parse_words(command, words)
     request = make_request(command, options)
@@ -91,11 +77,14 @@ def _doubts(results: Results) -> Iterator[str]:
         yield f"has estimates in doubt: {', '.join(doubted)}. {reasons}"
 
 
-def run(command: str, *overrides: Word) -> Any:
+def run(command: str, *overrides: Argument) -> Any:
     """Run `snfrun COMMAND OVERRIDES…` in this process, and return its `Results`.
 
-    Each override or flag is one string, as a shell would pass it. The run folder is written as
-    usual. A sweep (`-m`) returns a list in the order of its jobs, and stops at one that fails.
+    Each override or flag is one string, as a shell would pass it, and a dict holds overrides by
+    their keys. "report" returns the report, with its `text`, `files` and `figures`. A run's folder
+    is written as usual.
+
+    A sweep (`-m`) returns a list in the order of its jobs, and stops at one that fails.
     Bad input raises `InputError`, and a warning comes with a result that is unreliable, misses its
     target error, has an estimate in doubt, or is from before your code changed. Ctrl-C writes a
     checkpoint, and then raises `KeyboardInterrupt`.
@@ -104,12 +93,16 @@ def run(command: str, *overrides: Word) -> Any:
     >>> results = snfrun.run("measure", *small)
     >>> print(f"{results.estimates['free_energy'].value:.1f}")
     -0.6
-    >>> sweep = snfrun.run("measure", "-m", *small, "n_sb=20,30")
+    >>> sweep = snfrun.run("measure", "-m", *small, {"n_sb": [20, 30]})
     >>> [results.config["n_sb"] for results in sweep]
     [20, 30]
     """
+    if command == "report":
+        from snfrun.report.whole import make_report  # matplotlib is slow to import
+
+        return make_report(report_words(overrides))
     if command not in JOB_COMMANDS:
-        raise unknown_name("command", str(command), JOB_COMMANDS)
+        raise unknown_name("command", str(command), (*JOB_COMMANDS, "report"))
     stale: list[str] = []
     outcome = apart(lambda received: _run(command, overrides, received, stale))
     for warning in stale:

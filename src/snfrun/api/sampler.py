@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from snfrun.api.apart import apart
-from snfrun.api.jobs import Word, parse_words
+from snfrun.api.arguments import Argument, Word, parse_words
 from snfrun.backends.program import AbandonedError, stream_key
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError
@@ -147,7 +147,7 @@ class Sampler:
         return drawn
 
 
-def _job(words: Sequence[Word]) -> Job:
+def _job(words: Sequence[Argument]) -> Job:
     """The checked job of `snfrun measure WORDS`. Its folder is never made."""
     options = parse_words("measure", words)
     if any(key_of(override) in RUN_KEYS for override in options.overrides[1:]):
@@ -169,7 +169,7 @@ def _job(words: Sequence[Word]) -> Job:
     return job
 
 
-def load_flow(path: Word, *overrides: Word) -> Sampler:
+def load_flow(path: Word, *overrides: Argument) -> Sampler:
     """The flow of the run in the folder `path`, with the method `sample(n, seed=None)`.
 
     `overrides` are those of `snfrun measure run=PATH`, such as another lattice or `--plugin`.

@@ -27,6 +27,7 @@ from snfrun.schema.settings import EXECUTION_KEYS
 
 MAX_JOBS = 10_000
 MAX_NAME = 150
+RANGE = re.compile(r"\s*(\w+\(\s*)*range\(")  # also inside sort() and the like
 
 
 class Choice(NamedTuple):
@@ -136,6 +137,10 @@ def _axis(composer: Composer, argument: str) -> Axis:
     key = override.get_key_element()
     if override.is_sweep_override():
         pairs = _sweep_values(override)
+        if RANGE.match(written.partition("=")[2]) and values.takes_a_list(key_of(written)):
+            if not 0 < len(pairs) <= MAX_JOBS:
+                raise InputError(f"{argument.lstrip('+')} must hold from 1 to {MAX_JOBS} values.")
+            return _axis(composer, f"{key}=[{','.join(text for text, _ in pairs)}]")
         return Axis(written, [Choice(f"{key}={a}", f"{key}={b}") for a, b in pairs], True)
     if override.is_hydra_override():
         return Axis(written, [Choice(written, written)], False)

@@ -1,10 +1,11 @@
-"""A bar on a terminal, and occasional log lines anywhere else."""
+"""A bar on a terminal or in a notebook, and occasional log lines anywhere else."""
 
 import contextlib
 import logging
 import sys
 import time
 from collections.abc import Callable, Iterator
+from typing import Any
 
 from tqdm import tqdm
 
@@ -15,6 +16,28 @@ log = logging.getLogger(__name__)
 LOG_SECONDS = 15.0
 
 
+class _Cell:
+    """A line in a notebook's output that each write replaces. It needs no widgets."""
+
+    def __init__(self) -> None:
+        self.handle: Any = None
+
+    def write(self, text: str) -> None:
+        if not text.strip("\r"):
+            return
+        shown = {"text/plain": text.strip()}
+        if self.handle is None:
+            self.handle = sys.modules["IPython.display"].display(shown, raw=True, display_id=True)
+        else:
+            self.handle.update(shown, raw=True)
+
+
+def _in_a_notebook() -> bool:
+    if "IPython.display" not in sys.modules:
+        return False
+    return hasattr(sys.modules["IPython"].get_ipython(), "kernel")
+
+
 @contextlib.contextmanager
 def progress(
     title: str, start: int, total: int, quietly: bool = False
@@ -22,9 +45,10 @@ def progress(
     """Yields a function to call with the count done and a remark. The count may stand still."""
     began = logged = time.monotonic()
     on_terminal = sys.stderr.isatty() and log.isEnabledFor(logging.INFO)
-    bar = tqdm(
-        desc=title, initial=start, total=total, disable=not on_terminal, leave=False, miniters=0
-    )
+    where: dict[str, Any] = {"disable": not on_terminal}
+    if _in_a_notebook():
+        where = {"file": _Cell(), "ncols": 100, "ascii": False, "position": 0, "delay": 0.2}
+    bar = tqdm(desc=title, initial=start, total=total, leave=False, miniters=0, **where)
     finished = False
 
     def advance(done: int, remark: str) -> None:

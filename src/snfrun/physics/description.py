@@ -8,6 +8,18 @@ from snfrun.physics.observables import Observable
 
 
 @dataclass(frozen=True, kw_only=True)
+class Scale:
+    """How the lattice spacing a follows from a coupling. It turns that into a temperature."""
+
+    coupling: str
+    low: float  # the range of the coupling in which it holds
+    high: float
+    log_spacing: Callable[[float], float]  # ln a, in any unit
+    critical: Mapping[int, float]  # the coupling at the transition, by N_t
+    credit: str
+
+
+@dataclass(frozen=True, kw_only=True)
 class Description:
     # By the name in `action=`: a dataclass of the `action.*` keys, with `check(dim, keys)`.
     actions: Mapping[str, Any]
@@ -21,6 +33,7 @@ class Description:
     # The couplings of actions, from their coefficients by name; none if they are no such theories.
     couplings_of: Callable[[dict[str, Any]], dict[str, Any]] = lambda coefficients: {}
     solver_minutes: float | None = 5  # that solve takes at most, if it is given no target
+    scales: Mapping[tuple[str, int], Scale] = field(default_factory=dict)  # by action and dimension
     has_kernels: bool = True
     is_linear: bool = True  # whether the action's coefficients are linear in each coupling
     # For keys that it lacks, in lower case and without underscores: other names of its own keys,

@@ -29,6 +29,8 @@ class Observable(NamedTuple):
     headline: bool = False  # whether the summary shows it
     drawn: bool = False  # whether a report draws it against a coupling without being asked
     is_root: bool = False  # of what may be near 0
+    crosses: bool = False  # whether its curves for two sizes cross at a critical point
+    peaks: bool = False  # whether it has a maximum near a transition
 
     def averages(self, lattice: "Lattice") -> list[str]:
         """The primaries that it is made of."""
@@ -79,5 +81,6 @@ OF_THE_ACTION = {  # every theory has these
         "C = Var S/V",
         r"C=\mathrm{Var}\,S/V",
         lambda o, lattice: lattice.volume * (o[ACTION_SQUARE] - o["action_density"] ** 2),
+        peaks=True,
     ),
 }

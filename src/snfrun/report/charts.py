@@ -1,58 +1,62 @@
-"""The figures that compare flows, and sorting runs into their panels and series.
+"""The figures that compare flows.
 
 A setting that a chart does not put on its axis or in its legend splits it into panels, so a
 line never joins runs that differ in anything else.
 """
 
-import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from snfrun.report import curve_figures, style
+from snfrun.report.curves import ERROR, Panel, Point, Spot, lay_out
+from snfrun.report.panels import Sheet
 from snfrun.report.rows import (
     ACTION,
     LATTICE,
     Label,
     Row,
     among,
+    couplings,
     deciding_the_error,
+    dim_of,
     grouped,
     label_of,
-    ordered,
     varying,
     volume,
 )
+from snfrun.report.words import TEX, axis_label, in_common
 from snfrun.schema.kinds import KINDS
 from snfrun.schema.settings import SCAN_KEYS
-from snfrun.stats.combination import weighted_mean
-from snfrun.stats.jackknife import Estimate
-
-
-class Point(NamedTuple):
-    x: int
-    y: float
-    error: float
-    reliable: bool
-
-
-Panel = dict[Label, list[Point]]
-
-
-def _ess(row: Row) -> tuple[float, float]:
-    return row.estimates["ess"].value, row.estimates["ess"].error
-
-
-def _error(row: Row) -> tuple[float, float]:
-    return row.free_energy.error, row.free_energy.error_of_error or 0.0
-
-
-def _efficiency(row: Row) -> tuple[float, float]:
-    (error, spread), cost = _error(row), math.sqrt(row.settings["n_sb"])
-    return error * cost, spread * cost
 
 
 def _diagonal(settings: dict[str, Any]) -> bool:
     return bool(settings["n_ab"] == settings["n_sb"] > 0)
+
+
+def _times_cost(panel: Panel) -> Panel:
+    return {label: [p._replace(y=p.y * p.x**0.5) for p in line] for label, line in panel.items()}
+
+
+def _relative(panel: Panel) -> Panel:
+    """To the smallest lattice, if there are several."""
+    smallest = min(panel, key=lambda label: volume(dict(label)))
+    base = {point.x: point for point in panel[smallest] if point.y.value > 0}
+
+    def ratio(point: Point, to: Point) -> Point:
+        return Point(point.x, point.y / to.y, point.reliable and to.reliable)
+
+    ratios = {
+        label: line
+        for label, points in panel.items()
+        if (line := [ratio(point, base[point.x]) for point in points if point.x in base])
+    }
+    return ratios if len(ratios) > 1 else {}
 
 
 @dataclass(frozen=True)
@@ -60,30 +64,27 @@ class Chart:
     name: str
     colour: tuple[str, ...]  # the settings that tell series apart
     compares: tuple[str, ...]  # it is drawn only if these vary
-    y_label: str = "ESS"
-    y: Callable[[Row], tuple[float, float]] = _ess
+    y: str = "ess"
+    change: Callable[[Panel], Panel] = lambda panel: panel
+    changed_label: str = ""  # what the change adds to the label of the y axis
     x: tuple[str, ...] = ("n_sb",)  # several if they are equal
     keeps: Callable[[dict[str, Any]], bool] = lambda settings: True
     fill: tuple[str, ...] = ()  # settings shown by the marker's fill and the line's dashes
-    relative: bool = False  # to the smallest lattice
     instead: tuple[str, ...] = ()  # axes to try, in this order, where `x` has one value
-
-    @property
-    def shows_ess(self) -> bool:
-        return self.y is _ess
 
 
 _BOTH = ("n_ab", "n_sb")
 CHARTS = (
     Chart("ess_by_n_sb", ("n_ab",), ("n_sb",)),
     Chart("ess_by_n_ab", ("n_sb",), ("n_ab",), x=("n_ab",), keeps=lambda s: s["n_ab"] > 0),
-    Chart("error_by_n_sb", ("n_ab",), ("n_sb",), r"$\Delta(a^2f)$", _error),
+    Chart("error_by_n_sb", ("n_ab",), ("n_sb",), ERROR),
     Chart(
         "efficiency",
         ("n_ab",),
         ("n_sb",),
-        r"$\Delta(a^2f)\,\sqrt{n_\mathrm{sb}}$",
-        _efficiency,
+        ERROR,
+        _times_cost,
+        r" $\sqrt{n_\mathrm{sb}}$",
         keeps=lambda s: s["n_sb"] > 0,
     ),
     Chart(
@@ -100,9 +101,9 @@ CHARTS = (
         "error_by_volume",
         LATTICE,
         LATTICE,
-        r"$\Delta f\,/\,\Delta f$ of the smallest lattice",
-        _error,
-        relative=True,
+        ERROR,
+        _relative,
+        " / that of the smallest lattice",
         instead=("lattice.volume",),
     ),
     Chart("ess_by_action", ACTION, ACTION, instead=ACTION),
@@ -121,7 +122,7 @@ def _deciding_keys(chart: Chart, rows: Sequence[Row]) -> list[str]:
     for coupling in dict.fromkeys(row.settings.get("coupling") for row in rows):
         alike = (row for row in rows if row.settings.get("coupling") in (coupling, None))
         keys += [key for key in _varying(alike) if key.split(".")[0] in (*KINDS, "train")]
-    how_long = [] if chart.shows_ess else deciding_the_error(row.settings for row in rows)
+    how_long = [] if chart.y == "ess" else deciding_the_error(row.settings for row in rows)
     keys += [key for key in differing if key in (*how_long, *SCAN_KEYS)]
     for twins in grouped(rows, lambda row: label_of(row.settings, keys)).values():
         if len({row.adapted_from for row in twins} - {None}) > 1:  # flows trained apart
@@ -129,57 +130,85 @@ def _deciding_keys(chart: Chart, rows: Sequence[Row]) -> list[str]:
     return list(dict.fromkeys(keys))
 
 
-def _point(chart: Chart, rows: Sequence[Row]) -> Point:
-    """Of runs that differ in their seed. An error is that of one run, which more do not lower."""
-    values, errors = zip(*map(chart.y, rows), strict=True)
-    if chart.shows_ess:
-        mean = weighted_mean([row.estimates["ess"] for row in rows]).mean
-    else:
-        mean = Estimate(sum(values) / len(rows), math.hypot(*errors) / len(rows))
-    drawn = (row.estimates["ess"] if chart.shows_ess else row.free_energy for row in rows)
-    reliable = not any(estimate.doubt for estimate in drawn)
-    return Point(rows[0].settings[chart.x[0]], mean.value, mean.error, reliable)
-
-
-def _relative(panel: Panel) -> Panel:
-    smallest = min(panel, key=lambda label: volume(dict(label)))
-    base = {point.x: point for point in panel[smallest] if point.y > 0}
-
-    def ratio(point: Point, to: Point) -> Point:
-        y = point.y / to.y
-        error = 0.0 if point is to else math.hypot(point.error, y * to.error) / to.y
-        return Point(point.x, y, error, point.reliable and to.reliable)
-
-    return {
-        label: ratios
-        for label, points in panel.items()
-        if (ratios := [ratio(point, base[point.x]) for point in points if point.x in base])
-    }
-
-
-def arrange(chart: Chart, rows: Sequence[Row]) -> dict[Label, Panel]:
-    """The panels that the runs support. Where some hold several curves, only those."""
-    series, keys = chart.colour + chart.fill, _deciding_keys(chart, rows)
+def _panels(chart: Chart, spots: Sequence[Spot]) -> dict[Label, Panel]:
+    """Those that the runs support. Where some hold several curves, only those."""
+    rows, series = [spot.row for spot in spots], chart.colour + chart.fill
+    keys = _deciding_keys(chart, rows)
     for pair in (LATTICE, ACTION):  # a title names both or neither
         keys = [*keys, *pair] if any(among(key, pair) for key in keys) else keys
-    keys = [key for key in dict.fromkeys(keys) if not among(key, series + chart.x)]
-    groups = grouped(rows, lambda row: label_of(row.settings, keys))
 
+    def spelt_out(keys: Sequence[str]) -> list[str]:
+        return list(dict.fromkeys(key for row in rows for key, _ in label_of(row.settings, keys)))
+
+    titles = spelt_out([key for key in keys if not among(key, series + chart.x)])
     panels, rich = {}, {}
-    for title in ordered(groups):
-        # A run without affine blocks has no coupling, and so belongs to the panel of each.
-        if any({*title} < {*other} for other in groups):
-            continue
-        members = [row for other, group in groups.items() if {*other} <= {*title} for row in group]
-        panel: Panel = {}
-        for label, runs in grouped(members, lambda row: label_of(row.settings, series)).items():
-            places = grouped(runs, lambda row: row.settings[chart.x[0]])
-            panel[label] = [_point(chart, places[x]) for x in sorted(places)]
-        panel = _relative(panel) if chart.relative else panel
-        spread = len({point.x for points in panel.values() for point in points}) > 1
-        enough_series = len(panel) >= (2 if chart.relative else 1)
-        if spread and enough_series and any(among(k, chart.compares) for k in _varying(members)):
+    for title, found in lay_out(spots, chart.x[0], chart.y, titles, spelt_out(series)).items():
+        panel = chart.change(found)
+        shown = [dict(label) | {chart.x[0]: p.x} for label, line in panel.items() for p in line]
+        differing = varying(shown)
+        if chart.x[0] in differing and any(among(key, chart.compares) for key in differing):
             panels[title] = panel
             if sum(len(points) > 1 for points in panel.values()) > 1:
                 rich[title] = panel
     return rich or panels
+
+
+def _block_axis(axes: Any, values: set[int]) -> dict[int, int]:
+    """Logarithmic, but with a place for 0, and ticks at counts that were run."""
+    counts = sorted(values)
+    axes.set_xscale("symlog", linthresh=min(filter(None, counts), default=1), linscale=0.3)
+    places = axes.xaxis.get_transform().transform(np.array(counts, float))
+    ticks = [0]
+    for i, place in enumerate(places):
+        if place - places[ticks[-1]] > np.ptp(places) / 10:
+            ticks.append(i)
+    axes.set_xticks([counts[i] for i in ticks], [str(counts[i]) for i in ticks])
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    return {count: count for count in counts}
+
+
+def _value_axis(axes: Any, chart: Chart) -> None:
+    """Wide enough for every error bar and line."""
+    low, high = axes.dataLim.intervaly
+    if chart.y == "ess":
+        axes.set_ylim(min(low, 0) - 0.04, max(high, 1) + 0.04)
+    elif low > 0:
+        axes.set_yscale("log")
+        axes.set_ylim(low / 1.2, high * 1.2)
+        if high < 30 * low:  # too few decades to label the axis
+            axes.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 1.5, 2, 3, 5, 7)))
+            axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def _draw(chart: Chart, panels: dict[Label, Panel], rows: Sequence[Row]) -> Figure:
+    sheet, dotted = Sheet(list(panels.items()), chart.fill), {"linestyle": ":", "linewidth": 1}
+    for number, (title, panel) in enumerate(panels.items()):
+        dim = dict(title).get("lattice.dim") or dim_of(row.settings for row in rows)
+        x = f"${'='.join(TEX[key] for key in chart.x)}$"
+        y = axis_label(chart.y, dim) + chart.changed_label
+        axes = sheet.draw(number, title, panel, (x, y), scale=_block_axis)
+        if chart.change is _relative:
+            volumes = {label: volume(dict(label)) for label in panel}
+            for label, size in volumes.items():
+                expected = (min(volumes.values()) / size) ** 0.5
+                axes.axhline(expected, color=sheet.colour(label), **dotted)
+            sheet.notes["volume averaging"] = Line2D([], [], color="k", linestyle=":", linewidth=1)
+        _value_axis(axes, chart)
+    return sheet.finish(after=in_common((row.settings for row in rows), sheet.named))
+
+
+def figures(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
+    """Flows that snfrun chose are not compared: each was made for a theory of its own."""
+    for chart in CHARTS:
+        kept = [row for row in rows if chart.keeps(row.settings) and not row.solved]
+        spots = [Spot(row, row.settings, row.results.reliable) for row in kept]
+        if panels := _panels(chart, spots):
+            if style.has_room(chart.name, len(panels), max(map(len, panels.values()))):
+                yield chart.name, _draw(chart, panels, kept)
+        elif len({row.settings[chart.x[0]] for row in kept}) == 1:
+            settings = (row.settings for row in kept)
+            for x in couplings(settings) if chart.instead == ACTION else chart.instead:
+                if found := list(curve_figures.figure_of(chart.name, spots, (x, chart.y))):
+                    yield from found
+                    break

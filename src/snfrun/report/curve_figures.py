@@ -1,6 +1,5 @@
 """Drawing estimates against settings."""
 
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -8,86 +7,57 @@ from matplotlib.figure import Figure
 
 from snfrun.base.errors import InputError, unknown_name
 from snfrun.report import style
-from snfrun.report.curves import SIZES, Panel, Spot, arrange
-from snfrun.report.rows import (
-    ACTION,
-    LATTICE,
-    Label,
-    among,
-    in_order,
-    ordered,
-    shapes_the_run,
-    varying,
-)
-from snfrun.report.style import COLOURS, MARKERS, POINTS
-from snfrun.report.words import as_text, axis_label, in_common, phrases, short
+from snfrun.report.binder import Pair
+from snfrun.report.curves import ERROR, SIZES, Panel, Spot, arrange
+from snfrun.report.panels import Sheet
+from snfrun.report.peaks import Peak
+from snfrun.report.rows import ACTION, Label, among, dim_of, shapes_the_run, varying
+from snfrun.report.seeds import OF_THE_FLOW
+from snfrun.report.words import axis_label, in_common
+from snfrun.stats.crossing import Crossing
 from snfrun.theories import OBSERVABLES
 
-# A figure's panels, by the estimate on the y axis and the settings in the title.
-Panels = dict[tuple[str, Label], Panel]
-MAX_TICKS = 8
+Axes = tuple[str, str]  # a setting, and the estimate that is drawn against it
 
 
 def _physics() -> list[str]:
-    observables = [name for name, observable in OBSERVABLES.items() if observable.drawn]
+    observables = [name for name, o in OBSERVABLES.items() if o.drawn or o.peaks]
     return ["free_energy", "delta_free_energy", *observables]
 
 
-def _places(axes: Any, values: set[Any]) -> dict[Any, Any]:
-    """Where each value lies on the x axis, which gets its scale and ticks."""
-    found = sorted(values, key=lambda value: in_order([value]))
-    if not all(type(value) in (int, float) for value in found):
-        room = max(4, int(style.LETTERS_AN_INCH * style.WIDTH / len(found)) - 1)
-        names = [style.wrapped([short(value)], room / style.LETTERS_AN_INCH) for value in found]
-        axes.set_xticks(range(len(found)), names, fontsize=8)
-        return {value: place for place, value in enumerate(found)}
-    if found[0] > 0 and found[-1] >= 8 * found[0] and found[len(found) // 2] < found[-1] / 2.5:
-        axes.set_xscale("log")
-        if len(found) <= MAX_TICKS:
-            axes.set_xticks(found, [as_text(f"{value:g}") for value in found])
-            axes.set_xticks([], minor=True)
-    elif all(type(value) is int for value in found):
-        axes.locator_params("x", integer=True)
-    return {value: value for value in found}
+def _window(crossings: Sequence[Crossing]) -> tuple[float, float]:
+    """Wide enough to see the bands part."""
+    reach = max(max(4 * one.x.error, (one.high - one.low) / 5) for one in crossings)
+    places = [one.x.value for one in crossings]
+    return min(places) - reach, max(places) + reach
 
 
-def _shared(labels: Sequence[Label]) -> Label:
-    return tuple(pair for pair in labels[0] if all(pair in label for label in labels))
-
-
-def _phrases(label: Label, without: Label) -> list[str]:
-    return phrases(tuple(pair for pair in label if pair not in without))
-
-
-def _draw(spots: Sequence[Spot], x: str, panels: Panels) -> Figure:
-    labels = ordered({label for panel in panels.values() for label in panel})
-    couplings = _shared([title for _, title in panels])
-    same = _shared(labels)
-    if x not in SIZES and any(pair[0] in LATTICE for s in labels for pair in s if pair not in same):
-        same = tuple(pair for pair in same if pair[0] not in LATTICE)  # the legend names lattices
-    figure, grid = style.panels(len(panels))
-    handles = {}
-    notes: dict[str, Any] = {}
-    for axes, ((y, title), panel) in zip(grid, panels.items(), strict=True):
-        places = _places(axes, {point.x for points in panel.values() for point in points})
-        for label, points in panel.items():
-            at, values = [places[p.x] for p in points], [p.y.value for p in points]
-            number = labels.index(label)
-            look = {
-                "color": COLOURS[number % len(COLOURS)],
-                "marker": MARKERS[number % len(MARKERS)],
-            }
-            handles[label] = axes.errorbar(
-                at, values, [p.y.error for p in points], **look, **POINTS
-            )
-            notes |= style.mark_unreliable(axes, at, values, [p.reliable for p in points])
-        axes.set(xlabel=axis_label(x), ylabel=axis_label(y))
-        style.set_title(axes, _phrases(title, couplings))
-    legend = {style.wrapped(_phrases(s, same)): handles[s] for s in labels if len(labels) > 1}
-    named = [x, *(key for key, _ in (*couplings, *labels[0]))]
-    lattices = _lattices(spots) if x in SIZES else []
-    heading = lattices + phrases(same + couplings) + in_common((s.settings for s in spots), named)
-    return style.finish(figure, heading, legend | notes)
+def _draw(
+    spots: Sequence[Spot], x: str, y: str, panels: dict[Label, Panel], marks: Sequence[Pair | Peak]
+) -> Figure:
+    """A panel with crossings comes a second time, as a close view of them."""
+    views: list[tuple[Label, Any]] = [(title, None) for title in panels]
+    found: dict[Label, list[tuple[str, Crossing]]] = {}
+    for title in panels:
+        here = [m for m in marks if (m.name, m.along) == (y, x) and {*title} <= {*m.fixed}]
+        crossings = [m.crossing for m in here if isinstance(m, Pair) and m.crossing]
+        found[title] = [("crossing", crossing) for crossing in crossings if crossing.resolved]
+        if found[title]:
+            views.append((title, _window([crossing for _, crossing in found[title]])))
+        found[title] += [
+            ("peak", m.place) for m in here if isinstance(m, Peak) and m.place.resolved
+        ]
+    sheet = Sheet([(title, panels[title]) for title, _ in views])
+    smooth = among(x, ACTION) and y not in (*OF_THE_FLOW, ERROR)
+    for number, (title, window) in enumerate(views):
+        settings = [dict(title + label) for label in panels[title]]
+        dim = dim_of(settings) if "lattice.dim" in settings[0] else None
+        names = axis_label(x), axis_label(y, dim)
+        axes = sheet.draw(number, title, panels[title], names, smooth=smooth, window=window)
+        for name, place in found[title]:
+            sheet.mark(axes, name, place.x, place.y)
+    shared = in_common((spot.settings for spot in spots), {x, *sheet.named})
+    return sheet.finish(_lattices(spots) if x in SIZES else [], shared)
 
 
 def _lattices(spots: Sequence[Spot]) -> list[str]:
@@ -100,23 +70,18 @@ def _lattices(spots: Sequence[Spot]) -> list[str]:
     return []
 
 
-def _fits(name: str, panels: Panels) -> bool:
-    series = {label for panel in panels.values() for label in panel}
-    return bool(panels) and style.has_room(name, len(panels), len(series))
-
-
 def figure_of(
-    name: str, spots: Sequence[Spot], x: str, y: str, *, insist: bool = False
+    name: str,
+    spots: Sequence[Spot],
+    axes: Axes,
+    marks: Sequence[Pair | Peak] = (),
+    insist: bool = False,
 ) -> Iterator[tuple[str, Figure]]:
     """One figure, if the runs support it."""
-    panels = {(y, title): panel for title, panel in arrange(spots, x, y, insist=insist).items()}
-    if _fits(name, panels):
-        yield name, _draw(spots, x, panels)
-
-
-def _name(x: str, y: str) -> str:
-    key = x.removeprefix("action.").removeprefix("lattice.")
-    return re.sub(r"\W", "_", f"{y}_by_{key}")
+    panels = arrange(spots, *axes, insist=insist)
+    series = {label for panel in panels.values() for label in panel}
+    if panels and style.has_room(name, len(panels), len(series)):
+        yield name, _draw(spots, *axes, panels, marks)
 
 
 def _moving(spots: Sequence[Spot]) -> list[str]:
@@ -128,14 +93,13 @@ def _moving(spots: Sequence[Spot]) -> list[str]:
     return [key for key in keys if key.startswith("action.")] or extents[:1]
 
 
-def by_default(spots: Sequence[Spot]) -> Iterator[tuple[str, Figure]]:
+def by_default(spots: Sequence[Spot]) -> list[Axes]:
     """The physics against each coupling that varies, or else the free energy against the size."""
-    for x in _moving(spots):
-        for y in _physics() if among(x, ACTION) else _physics()[:2]:
-            yield from figure_of(_name(x, y), spots, x, y)
+    physics = _physics()
+    return [(x, y) for x in _moving(spots) for y in (physics if among(x, ACTION) else physics[:2])]
 
 
-def requested(spots: Sequence[Spot], xs: Sequence[str], ys: Sequence[str]) -> list[tuple[str, str]]:
+def requested(spots: Sequence[Spot], xs: Sequence[str], ys: Sequence[str]) -> list[Axes]:
     """The (x, y) of the figures that --x and --y ask for. Refuses what cannot be drawn."""
     names = {name for spot in spots for name in spot.names}
     keys = {*SIZES, *(key for spot in spots for key in spot.settings)}
@@ -160,8 +124,13 @@ def requested(spots: Sequence[Spot], xs: Sequence[str], ys: Sequence[str]) -> li
     return possible
 
 
-def on_request(
-    spots: Sequence[Spot], axes: Sequence[tuple[str, str]]
+def figures(
+    spots: Sequence[Spot],
+    wanted: Sequence[Axes],
+    pairs: Sequence[Pair],
+    peaks: Sequence[Peak],
+    insist: bool = False,
 ) -> Iterator[tuple[str, Figure]]:
-    for x, y in axes:
-        yield from figure_of(_name(x, y), spots, x, y, insist=True)
+    for x, y in wanted:
+        name = style.file_name(f"{y}_by_{x.removeprefix('action.').removeprefix('lattice.')}")
+        yield from figure_of(name, spots, (x, y), [*pairs, *peaks], insist)

@@ -5,12 +5,11 @@ An observable belongs to the theory, so its curve joins runs whatever their flow
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from snfrun import theories
 from snfrun.report.rows import (
     ACTION,
     LATTICE,
@@ -18,23 +17,30 @@ from snfrun.report.rows import (
     Label,
     Row,
     Settings,
+    among,
     couplings,
     deciding_the_error,
+    description_of,
     grouped,
     in_order,
     ordered,
+    theory_of,
     varying,
     volume,
 )
 from snfrun.report.seeds import OF_THE_FLOW, without_seed
+from snfrun.report.words import setting_symbol
 from snfrun.stats.combination import weighted_mean
+from snfrun.stats.interpolation import Curve
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.identity import plain, shapes_the_flow
 from snfrun.storage.results import read_scan
+from snfrun.theories import OBSERVABLES
 from snfrun.words.summary import own_observables
 
 MAX_SCAN_POINTS = 200
 ERROR = "free_energy_error"  # the error of one run, as a quantity of its own
+ORIGIN = "from"  # as a key of a label: the point from which a difference is counted
 SIZES = ("lattice.ns", "lattice.nt", "lattice.size", "lattice.volume")
 
 
@@ -45,25 +51,48 @@ class Spot:
     row: Row
     settings: Settings
     reliable: bool
-    scan: dict[str, Estimate]
+    scan: dict[str, Estimate] = field(default_factory=dict)  # of the whole scan, as are the slopes
+    slopes: dict[str, Estimate] = field(default_factory=dict)
     index: int = -1  # in the scan
 
     @property
     def names(self) -> list[str]:
-        return list(self.row.estimates | self.scan if self.index == -1 else self.scan)
+        """Of its scalar estimates."""
+        scanned = [name for name, estimate in self.scan.items() if estimate.value.ndim == 1]
+        return list(dict.fromkeys([*self.row.estimates, *scanned] if self.index == -1 else scanned))
+
+    @property
+    def arrays(self) -> dict[str, Estimate]:
+        """The user's observables that are no scalars."""
+        results = self.row.results
+        return {
+            name: self.scan[name][self.index] if name in self.scan else results.estimates[name]
+            for name in own_observables(results)
+            if name in results.estimates and name not in self.row.estimates
+        }
 
     def estimate(self, name: str) -> Estimate | None:
         if name in self.scan:
-            return self.scan[name][self.index]
+            return self.scan[name][self.index] if self.scan[name].value.ndim == 1 else None
         if self.index != -1:
             return None
         if name == ERROR and name not in self.row.estimates:
-            return Estimate(self.row.free_energy.error, self.row.free_energy.error_of_error or 0.0)
+            f = self.row.free_energy
+            return Estimate(f.error, f.error_of_error or 0.0, doubt=f.doubt)
         return self.row.estimates.get(name)
+
+    def slope(self, name: str, by: str) -> Estimate | None:
+        if name not in self.slopes or by != f"action.{self.row.scan.over}":
+            return None
+        slope = self.slopes[name][self.index]
+        return slope if np.isfinite(slope.value + slope.error) else None
 
     def setting(self, key: str) -> Any:
         if key == "lattice.size":
             return self.settings.get("lattice.ns", self.settings["lattice.nt"])
+        if key == ORIGIN and self.settings["measure.relative"]:
+            over, at, _ = self.row.scan
+            return f"{setting_symbol(over)} = {at[0]:.10g}"
         return volume(self.settings) if key == "lattice.volume" else self.settings.get(key)
 
 
@@ -71,35 +100,48 @@ class Point(NamedTuple):
     x: Any
     y: Estimate
     reliable: bool
+    slope: Estimate | None = None
 
 
 Panel = dict[Label, list[Point]]
+
+
+def curve_of(points: Sequence[Point]) -> Curve | None:
+    """If there are two points or more, along a coupling that can take any value."""
+    points = [point for point in points if np.isfinite(point.y.error)]
+    if len(points) < 2 or not all(isinstance(point.x, float) for point in points):
+        return None
+    return Curve([p.x for p in points], [p.y for p in points], [p.slope for p in points])
 
 
 def _along(row: Row) -> str | None:
     """The coupling that moves, if the scan's points are theories that differ in just that one."""
     if row.scan.at or not row.settings["measure.scan"]:
         return row.scan.over if row.scan.at and "scan" in row.results else None
+    description = description_of(theory_of(row.settings))
     path = {name: values[1:] for name, values in row.results.read("protocol").items()}
-    found = theories.described(row.results.config["action"]["name"]).couplings_of(path)
+    found = description.couplings_of(path) if description else {}
     moving = [name for name, values in found.items() if np.ptp(values) > 1e-12]
     return moving[0] if len(moving) == 1 else None
 
 
 def _spots_of(row: Row) -> Iterator[Spot]:
     if not (over := _along(row)):
-        yield Spot(row, row.settings, row.results.reliable, {})
+        yield Spot(row, row.settings, row.results.reliable)
         return
-    # A crossing needs the correlation of the points, and a mean the tails of a user's observable.
-    scan = read_scan(row.results, jackknives=("binder", *own_observables(row.results)))
+    # Curves need the correlation of the points. A scan of every stage is too long to keep it all.
+    needed = [name for name, o in OBSERVABLES.items() if o.crosses or o.peaks]
+    needed += ["free_energy", "delta_free_energy", *own_observables(row.results)]
+    scan = read_scan(row.results, None if row.scan.at else needed)
+    slopes = read_scan(row.results, group="slopes")
     estimates = {name: e for name, e in scan.items() if isinstance(e, Estimate)}
     count = len(scan[over])
     verdicts = scan.get("reliable", [row.results.reliable] * count)
     step = 1 if "reliable" in scan else math.ceil(count / MAX_SCAN_POINTS)
     for i in range(0, count - 1, step):
         settings = row.settings | {f"action.{over}": plain(float(scan[over][i]))}
-        yield Spot(row, settings, bool(verdicts[i]), estimates, i)
-    yield Spot(row, row.settings, row.results.reliable, estimates)
+        yield Spot(row, settings, bool(verdicts[i]), estimates, slopes, i)
+    yield Spot(row, row.settings, row.results.reliable, estimates, slopes)
 
 
 def spots_of(rows: Sequence[Row]) -> list[Spot]:
@@ -114,7 +156,9 @@ def _mean(points: Sequence[Point], y: str) -> Point:
         return Point(points[0].x, Estimate(value, error), reliable)
     found = weighted_mean([point.y for point in points])
     mean = found.mean if y in OF_THE_FLOW else found.judged
-    return Point(points[0].x, mean, reliable and not mean.doubt)
+    slopes = [point.slope for point in points if point.slope]
+    slope = weighted_mean(slopes).mean if slopes else None
+    return Point(points[0].x, mean, reliable and not mean.doubt, slope)
 
 
 def merged(measured: Sequence[tuple[Row, Point]], y: str) -> Point:
@@ -127,7 +171,8 @@ def merged(measured: Sequence[tuple[Row, Point]], y: str) -> Point:
 
 
 def _label(spot: Spot, keys: Sequence[str]) -> Label:
-    return tuple((key, spot.settings[key]) for key in keys if key in spot.settings)
+    settings = spot.settings | ({ORIGIN: origin} if (origin := spot.setting(ORIGIN)) else {})
+    return tuple((key, settings[key]) for key in keys if key in settings)
 
 
 def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
@@ -137,8 +182,9 @@ def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
     keys = [key for key in theory if key not in on_axis]
     if x in SIZES:  # an extent that does not move is named
         keys += [key for key in LATTICE[1:] if key not in varying(s.settings for s in spots)]
-    if y.startswith("delta_"):  # it is counted from the prior
-        keys += [key for key in varying(s.settings for s in spots) if key.startswith("prior.")]
+    if y.startswith("delta_"):  # it is counted from a scan's first point, or from the prior
+        chains = (spot.settings for spot in spots if not spot.setting(ORIGIN))
+        keys += [ORIGIN, *(key for key in varying(chains) if key.startswith("prior."))]
     flows_count = y in (*OF_THE_FLOW, ERROR) or x not in (*theory, *SIZES)
     places = grouped(spots, lambda spot: (spot.setting(x), _label(spot, keys)))
     for alike in places.values():
@@ -154,41 +200,70 @@ def _splitting_keys(spots: Sequence[Spot], x: str, y: str) -> list[str]:
     return [key for key in dict.fromkeys(keys) if key != x]
 
 
-def curves(spots: Sequence[Spot], x: str, y: str) -> dict[Label, list[Point]]:
-    """Each with the settings that hold along it, and with its points in order."""
+def _points(spots: Sequence[Spot], x: str, y: str) -> dict[Spot, Point]:
     values = {spot: spot.estimate(y) for spot in spots if spot.setting(x) is not None}
-    points = {
-        spot: Point(spot.setting(x), estimate, spot.reliable and not estimate.doubt)
-        for spot, estimate in values.items()
-        if estimate and np.isfinite(estimate.value)
+    return {
+        spot: Point(spot.setting(x), value, spot.reliable and not value.doubt, spot.slope(y, x))
+        for spot, value in values.items()
+        if value and np.isfinite(value.value)
     }
-    keys, found = _splitting_keys(list(points), x, y), {}
-    for label, members in grouped(points, lambda spot: _label(spot, keys)).items():
-        places = grouped(members, lambda spot: points[spot].x)
-        found[label] = [
-            merged([(spot.row, points[spot]) for spot in places[place]], y)
-            for place in sorted(places, key=lambda place: in_order([place]))
-        ]
-    return {label: found[label] for label in ordered(found)}
+
+
+def lay_out(
+    spots: Sequence[Spot], x: str, y: str, titles: Sequence[str], series: Sequence[str]
+) -> dict[Label, Panel]:
+    """A panel for each choice of the settings in `titles`, with a curve for each one of `series`.
+
+    A run that lacks a setting, as one without layers lacks a coupling, joins the panel of each.
+    """
+    points = _points(spots, x, y)
+    groups, panels = grouped(points, lambda spot: _label(spot, titles)), dict[Label, Panel]()
+    for title in ordered(groups):
+        if any({*title} < {*other} for other in groups):
+            continue
+        members = (s for other, group in groups.items() if {*other} <= {*title} for s in group)
+        lines = grouped(members, lambda spot: _label(spot, series))
+        panels[title] = {}
+        for label in ordered(lines):
+            places = grouped(lines[label], lambda spot: points[spot].x)
+            panels[title][label] = [
+                merged([(spot.row, points[spot]) for spot in places[place]], y)
+                for place in sorted(places, key=lambda place: in_order([place]))
+            ]
+    return panels
+
+
+def curves(spots: Sequence[Spot], x: str, y: str) -> Panel:
+    """Each with the settings that hold along it, and with its points in order."""
+    return lay_out(spots, x, y, (), _splitting_keys(list(_points(spots, x, y)), x, y)).get((), {})
+
+
+def curves_along_couplings(spots: Sequence[Spot], name: str) -> dict[str, dict[Label, Curve]]:
+    """Of a theory's observable, and not of a user's that has its name."""
+    spots = [spot for spot in spots if name not in own_observables(spot.row.results)]
+    return {
+        along: {
+            label: curve
+            for label, points in curves(spots, along, name).items()
+            if (curve := curve_of(points))
+        }
+        for along in varying(spot.settings for spot in spots)
+        if along.startswith("action.")
+    }
 
 
 def arrange(spots: Sequence[Spot], x: str, y: str, *, insist: bool = False) -> dict[Label, Panel]:
-    """A panel for each choice of the couplings, if it has a curve.
+    """A panel for each theory and choice of the couplings, if it has a curve.
 
-    Against a size, the first coupling tells curves apart instead.
+    Against a size, each theory's first coupling tells curves apart instead.
     With `insist`, a single panel of separate points does too.
     """
-    found = curves(spots, x, y)
-    by_panel = [*ACTION, *couplings(spot.settings for spot in spots)[x in SIZES :]]
-    panels: dict[Label, Panel] = {}
-    for label, points in found.items():
-        title = tuple(pair for pair in label if pair[0] in by_panel)
-        panels.setdefault(title, {})[tuple(pair for pair in label if pair not in title)] = points
-    panels = {
-        title: panels[title]
-        for title in ordered(panels)
-        if any(len(points) > 1 for points in panels[title].values())
-    }
-    if insist and not panels and len({p.x for points in found.values() for p in points}) > 1:
-        return {(): found}
+    keys = _splitting_keys(list(_points(spots, x, y)), x, y)
+    firsts = {key for s in spots for key in couplings([s.settings])[:1]} if x in SIZES else set()
+    titles = [key for key in keys if among(key, ACTION) and key not in firsts]
+    panels = lay_out(spots, x, y, titles, [key for key in keys if key not in titles])
+    panels = {t: panel for t, panel in panels.items() if max(map(len, panel.values())) > 1}
+    if insist and not panels:
+        found = curves(spots, x, y)
+        return {(): found} if len({p.x for points in found.values() for p in points}) > 1 else {}
     return panels

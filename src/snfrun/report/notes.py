@@ -6,6 +6,8 @@ import textwrap
 from snfrun.report.words import printable
 from snfrun.stats.jackknife import Estimate
 
+WIDTH = 100  # of all that a report prints
+
 
 class Notes:
     def __init__(self) -> None:
@@ -28,5 +30,5 @@ class Notes:
             if earlier := sorted({first_in[s] for s in sentences} - {number}):
                 new.append(f"See {', '.join(f'[{n}]' for n in earlier)}.")
             text = printable(" ".join([f"[{number}]", *new]))
-            lines += textwrap.wrap(text, 100, subsequent_indent="    ")
+            lines += textwrap.wrap(text, WIDTH, subsequent_indent="    ")
         return "\n".join(lines)

@@ -11,12 +11,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from snfrun.base.errors import InputError
-from snfrun.schema.released import LATER_OPTIONS
+from snfrun.physics.description import Description
+from snfrun.schema.released import FIRST_THEORY, LATER_OPTIONS
 from snfrun.schema.settings import EXECUTION_KEYS, Scan, scan_of
 from snfrun.stats.jackknife import Estimate
 from snfrun.storage.files import RESULTS
 from snfrun.storage.identity import acting_settings, flow_name
 from snfrun.storage.results import Results, read_all, read_results
+from snfrun.theories import DESCRIPTIONS
 
 log = logging.getLogger(__name__)
 
@@ -114,6 +116,21 @@ def among(key: str, keys: Container[str]) -> bool:
 
 def couplings(settings: Iterable[Mapping[str, Any]]) -> list[str]:
     return list(dict.fromkeys(key for one in settings for key in one if key.startswith("action.")))
+
+
+def theory_of(settings: Mapping[str, Any]) -> str:
+    return str(settings.get("action", FIRST_THEORY))
+
+
+def description_of(theory: str) -> Description | None:
+    """None for a user's theory, whose plugin a report does not load."""
+    return next((some for some in DESCRIPTIONS if theory in some.actions), None)
+
+
+def dim_of(settings: Iterable[Mapping[str, Any]]) -> int | None:
+    """None if they differ."""
+    dims = {one["lattice.dim"] for one in settings}
+    return dims.pop() if len(dims) == 1 else None
 
 
 def shapes_the_run(key: str) -> bool:

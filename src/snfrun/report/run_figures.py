@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 from snfrun.base.arrays import Floats
 from snfrun.report import style
+from snfrun.report.curves import Point, curve_of
+from snfrun.report.panels import band
 from snfrun.report.rows import ACTION, LATTICE, Row, label_of
 from snfrun.report.style import COLOURS, POINTS
 from snfrun.report.words import axis_label, phrases, printable
@@ -50,12 +52,12 @@ def _training(row: Row) -> Figure | None:
     for one, (name, label) in zip(axes, labels.items(), strict=True):
         values = [history[name][indices] for indices in bins]
         low, high = ([extreme(v) for v in values] for extreme in (np.min, np.max))
-        band = one.fill_between(x, low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
+        spread = one.fill_between(x, low, high, color=COLOURS[5], alpha=0.4, linewidth=0)
         (line,) = one.plot(x, [v.mean() for v in values], color=COLOURS[0], linewidth=1)
         one.set(xlabel="step", ylabel=label)
         if name in ("lr", "loss_variance") and _spans_a_decade(history[name]):
             one.set_yscale("log")
-    legend = {f"mean of {len(bins[0])} steps": line, "their range": band}
+    legend = {f"mean of {len(bins[0])} steps": line, "their range": spread}
     return style.finish(figure, _title(row), legend if len(bins[0]) > 1 else {})
 
 
@@ -82,7 +84,7 @@ def _work(row: Row) -> Figure:
 
 
 def _scan(row: Row) -> Figure | None:
-    scan = read_scan(row.results, jackknives=())
+    scan = read_scan(row.results, jackknives=None if row.scan.at else ())
     coefficients = [
         name for name in (row.scan.over, *SYMBOLS, *scan) if type(scan.get(name)) is np.ndarray
     ]
@@ -95,6 +97,7 @@ def _scan(row: Row) -> Figure | None:
     if row.settings["measure.scan"]:
         along += " along the protocol"
     shown = [name for name, o in OBSERVABLES.items() if o.headline and not o.drawn and name in scan]
+    shown = [name for name in shown if scan[name].value.ndim == 1]
     names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", *shown[:2])
     figure, axes = style.panels(len(names))
     notes: dict[str, Any] = {}
@@ -102,6 +105,14 @@ def _scan(row: Row) -> Figure | None:
         value, error = scan[name].value[order], scan[name].error[order]
         every = math.ceil(len(x) / MAX_CURVE_POINTS)
         look = {"fmt": ".-", "color": COLOURS[0], "errorevery": every, "markevery": every}
+        slopes = row.results.slopes.get(name)
+        if slopes and (np.diff(x) > 0).all():
+            points = [
+                Point(at, scan[name][i], True, slopes[i]) for at, i in zip(x, order, strict=True)
+            ]
+            if curve := curve_of(points):
+                band(one, curve, COLOURS[0])
+                look["fmt"] = "."
         one.errorbar(x, value, error, **look, **POINTS)
         notes |= style.mark_unreliable(one, x, value, ~is_doubted(scan[name])[order])
         one.set(xlabel=along, ylabel=axis_label(name))

@@ -5,6 +5,7 @@ Margins are fixed, in inches: a layout engine would draw each figure once more t
 
 import logging
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Mapping
@@ -38,6 +39,10 @@ def has_room(name: str, panels: int, series: int) -> bool:
         log.warning("No figure %s: too many settings vary. Give fewer folders.", name)
         return False
     return True
+
+
+def file_name(text: str) -> str:
+    return re.sub(r"\W", "_", text)
 
 
 def panels(count: int) -> tuple[Figure, list[Any]]:
@@ -78,11 +83,13 @@ def mark_unreliable(axes: Any, x: Any, y: Any, reliable: Any) -> dict[str, Any]:
     return {"unreliable": marks}
 
 
-def finish(figure: Figure, title: Iterable[str], legend: Mapping[str, Any]) -> Figure:
+def finish(
+    figure: Figure, title: Iterable[str], legend: Mapping[str, Any], right: float = RIGHT
+) -> Figure:
     """The title goes above the panels and the legend to their right, where it covers no data."""
     rows, columns = figure.axes[0].get_gridspec().get_geometry()  # type: ignore[union-attr]
     above = 0.12 + LINE * max(len(axes.get_title().splitlines()) for axes in figure.axes)
-    plots, height = columns * (LEFT + WIDTH) + RIGHT, rows * (above + HEIGHT + BELOW)
+    plots, height = columns * (LEFT + WIDTH) + right, rows * (above + HEIGHT + BELOW)
     width = plots
     if legend:
         lines = sum(label.count("\n") + 1 for label in legend)
@@ -103,7 +110,7 @@ def finish(figure: Figure, title: Iterable[str], legend: Mapping[str, Any]) -> F
     figure.suptitle(text, x=(plots + LEFT / 2) / 2 / width, y=1 - 0.08 / height, fontsize=10)
     figure.subplots_adjust(
         left=LEFT / width,
-        right=(plots - RIGHT) / width,
+        right=(plots - right) / width,
         bottom=BELOW / height,
         top=1 - (head + above) / height,
         wspace=LEFT / WIDTH,
@@ -114,8 +121,13 @@ def finish(figure: Figure, title: Iterable[str], legend: Mapping[str, Any]) -> F
 
 def save(figure: Figure, stem: Path) -> None:
     """With TrueType fonts, as journals refuse matplotlib's Type 3."""
-    logging.getLogger("fontTools").setLevel(logging.ERROR)  # it remarks on the fonts' dates
-    with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # a note may be in any script
-        figure.savefig(f"{stem}.png", dpi=150)
-        figure.savefig(f"{stem}.pdf")
+    fonts = logging.getLogger("fontTools")  # it remarks on the fonts' dates
+    level = fonts.level
+    fonts.setLevel(logging.ERROR)
+    try:
+        with matplotlib.rc_context({"pdf.fonttype": 42}), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph .* missing")  # a note may be in any script
+            figure.savefig(f"{stem}.png", dpi=150)
+            figure.savefig(f"{stem}.pdf")
+    finally:
+        fonts.setLevel(level)

@@ -6,12 +6,12 @@ from typing import Any
 from snfrun import theories
 from snfrun.report.rows import ACTION, LATTICE, Label, label_of
 from snfrun.theories import OBSERVABLES
-from snfrun.words.notation import LABELS, lattice_name, symbol
+from snfrun.words.notation import labels, lattice_name, symbol
 
 MAX_TEXT = 40
 SYMBOLS = {"n_ab": "n_ab", "n_sb": "n_sb"}
 SYMBOLS |= {"lattice.dim": "d", "lattice.ns": "N_s", "lattice.nt": "N_t"}
-TEX = {
+TEX = {  # § stands for the free energy's symbol
     **{f"action.{name}": tex for name, (_, tex) in theories.SYMBOLS.items()},
     "n_ab": r"n_\mathrm{ab}",
     "n_sb": r"n_\mathrm{sb}",
@@ -19,9 +19,9 @@ TEX = {
     "lattice.nt": "N_t",
     "lattice.size": "L",
     "lattice.volume": "V",
-    "free_energy": "a^2f",
-    "free_energy_error": r"\Delta(a^2f)",
-    "delta_free_energy": "a^2f-a^2f_0",
+    "free_energy": "§",
+    "free_energy_error": r"\Delta(§)",
+    "delta_free_energy": "§-§_0",
     "log_z": r"\ln Z",
     "delta_log_z": r"\ln(Z/Z_0)",
     "work_mean": r"\langle w\rangle",
@@ -32,10 +32,10 @@ def printable(value: Any) -> str:
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(value))
 
 
-def short(value: Any) -> str:
+def short(value: Any, most: int = MAX_TEXT) -> str:
     """With both ends of a long text, which tell paths and lists apart best."""
-    text, half = printable(value), MAX_TEXT // 2
-    return text if len(text) <= MAX_TEXT else f"{text[:half]}…{text[1 - half :]}"
+    text, half = printable(value), most // 2
+    return text if len(text) <= most else f"{text[:half]}…{text[1 - half :]}"
 
 
 def as_text(text: object) -> str:
@@ -43,15 +43,16 @@ def as_text(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def heading(name: str) -> str:
+def heading(name: str, dim: int | None = None) -> str:
     """Of an estimate in a table."""
-    return OBSERVABLES[name].label if name in OBSERVABLES else LABELS.get(name, name)
+    return OBSERVABLES[name].label if name in OBSERVABLES else labels(dim).get(name, name)
 
 
-def axis_label(name: str) -> str:
+def axis_label(name: str, dim: int | None = None) -> str:
     """Of an estimate or a setting."""
     tex = OBSERVABLES[name].tex if name in OBSERVABLES else TEX.get(name)
-    return f"${tex}$" if tex else as_text(heading(name))
+    f = "af" if dim == 1 else f"a^{dim or 'd'}f"
+    return f"${tex.replace('§', f)}$" if tex else as_text(heading(name).removeprefix("action."))
 
 
 def setting_symbol(key: str) -> str:
@@ -73,6 +74,8 @@ def phrases(label: Label) -> list[str]:
     for key, value in settings.items():
         if (key in SYMBOLS or key.startswith("action.")) and type(value) in (int, float):
             found.append(f"{setting_symbol(key)} = {value:.10g}")
+        elif key in ("from", "row"):
+            found.append(f"{'0 at' if key == 'from' else key} {value}")
         else:
             found.append(short(value) if key in ("action", "coupling") else f"{key}={short(value)}")
     return found

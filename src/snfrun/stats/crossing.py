@@ -1,6 +1,5 @@
-"""Where two curves cross, from estimates at points along each."""
+"""Where two curves cross, and where one peaks."""
 
-import bisect
 import itertools
 import math
 from collections.abc import Sequence
@@ -8,79 +7,8 @@ from typing import NamedTuple
 
 from scipy.optimize import brentq
 
-from snfrun.stats.jackknife import Estimate, budget_of, from_budget
-from snfrun.stats.propagation import linear
-
-SIGMAS = 2.0  # by which a difference must stand out from its noise
-
-
-class Curve(NamedTuple):
-    """Between two points, the cubic through them and one more on either side."""
-
-    x: Sequence[float]  # rising
-    y: Sequence[Estimate]
-
-    def _neighbours(self, x: float) -> list[int]:
-        right = min(max(bisect.bisect(self.x, x), 1), len(self.x) - 1)
-        return [right - 1, right]
-
-    def between(self, x: float) -> tuple[float, float]:
-        """The points on either side."""
-        left, right = self._neighbours(x)
-        return self.x[left], self.x[right]
-
-    def _points(self, x: float, before: int = 1, after: int = 1) -> list[int]:
-        """The neighbours, and up to so many more. Points much closer together than the
-        neighbours are passed over, since a curve through them would magnify their noise."""
-        points = self._neighbours(x)
-        apart = (self.x[points[1]] - self.x[points[0]]) / 3
-        for _ in range(before):
-            if (i := bisect.bisect(self.x, self.x[points[0]] - apart) - 1) >= 0:
-                points.insert(0, i)
-        for _ in range(after):
-            if (i := bisect.bisect(self.x, self.x[points[-1]] + apart)) < len(self.x):
-                points.append(i)
-        return points
-
-    def _shares(self, x: float, points: Sequence[int]) -> dict[int, float]:
-        """Of each point in the value at x, by Lagrange's formula."""
-        return {
-            i: math.prod((x - self.x[j]) / (self.x[i] - self.x[j]) for j in points if j != i)
-            for i in points
-        }
-
-    def _sum(self, shares: dict[int, float]) -> Estimate:
-        return from_budget(linear([budget_of(self.y[i]) for i in shares], list(shares.values())))
-
-    def value(self, x: float) -> float:
-        return sum(share * self.y[i].value for i, share in self._shares(x, self._points(x)).items())
-
-    def at(self, x: float) -> Estimate:
-        """With the statistical error alone."""
-        return (
-            self.y[self.x.index(x)] if x in self.x else self._sum(self._shares(x, self._points(x)))
-        )
-
-    def bend(self, x: float) -> float:
-        """The error of interpolating: how far curves through one point more or fewer lie from
-        this one, beyond their noise. NaN if there is no third point to tell."""
-        points = self._points(x)
-        if len(points) == 2:
-            return math.nan
-        if x in self.x:
-            return 0.0
-        choices = {tuple(self._points(x, *more)) for more in ((0, 1), (1, 0), (2, 1), (1, 2))}
-        here, squares = self._shares(x, points), [0.0]
-        for choice in choices - {tuple(points)}:
-            there = self._shares(x, choice)
-            gap = self._sum({i: there.get(i, 0) - here.get(i, 0) for i in here | there})
-            squares.append(gap.value**2 - (SIGMAS * gap.error) ** 2)
-        return math.sqrt(max(squares))
-
-    def within(self, x: float) -> Estimate:
-        """With the error of interpolating too."""
-        bend = self.bend(x)
-        return self.at(x) + Estimate(0.0, bend) if bend > 0 else self.at(x)
+from snfrun.stats.interpolation import SIGMAS, Curve
+from snfrun.stats.jackknife import Estimate
 
 
 class Crossing(NamedTuple):
@@ -130,7 +58,19 @@ def crossings(one: Curve, other: Curve) -> list[Crossing]:
             # The slope at the crossing serves unless noise hides it.
             step = gaps[k + 1] - gaps[k]
             sharp = len(inside) == 1 and abs(step.value) > 2 * SIGMAS * step.error
-            span = None if sharp else (grid[i], grid[j])
+            span = None if sharp and not one.is_derivative else (grid[i], grid[j])
             found.append(_crossing(one, other, grid[k : k + 2], span, True))
     brackets = (grid[k : k + 2] for k in changes)
     return found or [_crossing(one, other, bracket, bracket, False) for bracket in brackets]
+
+
+def peak(curve: Curve) -> Crossing | None:
+    """The highest maximum, if it lies above both ends. It is where the slope crosses zero."""
+    zero = Curve(curve.x, [Estimate(0.0, 0.0)] * len(curve.x))
+    found = crossings(curve.derivative(), zero)
+    best = max(found, key=lambda crossing: curve.value(crossing.x.value), default=None)
+    if best is None:
+        return None
+    height = curve.within(best.x.value)
+    above_the_ends = height.value > max(curve.y[0].value, curve.y[-1].value)
+    return best._replace(y=height) if above_the_ends else None

@@ -11,12 +11,13 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.lib.array_utils import normalize_axis_tuple
 from numpy.typing import ArrayLike, NDArray
 
 from snfrun.base.arrays import Floats
 from snfrun.base.errors import InputError
 from snfrun.stats.formatting import formatted
-from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Source, Term, apply
+from snfrun.stats.propagation import SLOPES, UNKNOWN, Binning, Budget, Source, Term, apply, linear
 
 MAX_BINS = 1000  # an error from B bins is itself good to 1/√(2B), here 2.2 %
 
@@ -40,8 +41,8 @@ class Estimate(_Traced):
     """A value with its standard error: floats, or arrays for a correlator or a scan.
 
     Arithmetic carries the errors, with their correlation where two estimates come from the same
-    samples. So do `abs`, `np.exp`, `np.log`, `np.sqrt` and indexing. `doubt` is None, or says
-    why not to trust the estimate. It passes on to whatever is computed from it.
+    samples. So do numpy's elementwise functions, `sum`, `mean` and indexing. `doubt` is None, or
+    says why not to trust the estimate. It passes on to whatever is computed from it.
 
     >>> snfrun.Estimate(80.1046, 0.0012) - snfrun.Estimate(80.1, 0.0005)
     0.0046(13)
@@ -94,6 +95,8 @@ class Estimate(_Traced):
         return self
 
     def __array_ufunc__(self, function: Any, method: str, *arguments: Any, **options: Any) -> Any:
+        if function in (np.isfinite, np.isnan, np.isinf) and method == "__call__" and not options:
+            return function(self.value)
         if function not in SLOPES or method != "__call__" or options:
             return NotImplemented
         budgets = []
@@ -110,6 +113,48 @@ class Estimate(_Traced):
         if np.ndim(self.value) == 0:
             raise TypeError("this Estimate is a single number; use .value and .error.")
         return from_budget(budget_of(self).at(index))
+
+    def __len__(self) -> int:
+        if np.ndim(self.value) == 0:
+            raise TypeError("this Estimate is a single number, and has no length.")
+        return len(self.value)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __float__(self) -> float:
+        if np.ndim(self.value):
+            raise TypeError("this Estimate is an array; index it, or use .value.")
+        return float(self.value)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray[Any]:
+        """To numpy it is one object, whatever its length, unless numbers are asked for."""
+        if dtype is not None and np.dtype(dtype).kind in "fc":
+            return np.array(self.value, dtype)
+        holder = np.empty((), object)
+        holder[()] = self
+        return holder
+
+    def sum(
+        self, axis: Any = None, dtype: None = None, out: None = None, keepdims: bool = False
+    ) -> "Estimate":
+        """Over all elements, or along an axis or several, with their correlation."""
+        if dtype is not None or out is not None:
+            raise TypeError("the sum or mean of an Estimate takes no dtype and no out.")
+        budget, ndim = budget_of(self), np.ndim(self.value)
+        axes = range(ndim) if axis is None else normalize_axis_tuple(axis, ndim)
+        for one in sorted(axes, reverse=True):
+            places = (slice(i, i + 1) if keepdims else i for i in range(budget.value.shape[one]))
+            parts = [budget.at((*[slice(None)] * one, place)) for place in places]
+            budget = linear(parts, [1.0] * len(parts))
+        return from_budget(budget)
+
+    def mean(
+        self, axis: Any = None, dtype: None = None, out: None = None, keepdims: bool = False
+    ) -> "Estimate":
+        """The plain mean of the elements. For that of several runs, see `snfrun.combine`."""
+        total = self.sum(axis, dtype, out, keepdims)
+        return total * (np.size(total.value) / np.size(self.value))
 
     def __repr__(self) -> str:
         return formatted(self.value, self.error, "")

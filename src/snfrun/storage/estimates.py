@@ -11,6 +11,8 @@ _OWN = (
     "job: a worker of joblib or multiprocessing must register it itself, as with --plugin. One "
     "that was added after the run had finished needs a new measurement, into a new folder."
 )
+NO_SCAN = "The run made no scan: that takes measure.scan=true or measure.scan_at."
+NO_SLOPES = "Slopes come with measure.scan_at, along a coupling of a built-in theory."
 _NEEDS = {
     "log_z_reverse": "measure.reverse=true",
     "log_z_bar": "measure.reverse=true",
@@ -21,14 +23,14 @@ _NEEDS = {
 class Named(dict[str, Any]):
     """A dict that explains why it lacks a name."""
 
-    place = "this result"
+    place, if_empty = "this result", NO_SCAN
 
     def __missing__(self, name: Any) -> Any:
         raise KeyError(f"{self.place} has no {name!r}. {self._why_not(str(name))}")
 
     def _why_not(self, name: str) -> str:
         if not self:
-            return "The run made no scan: that takes measure.scan=true or measure.scan_at."
+            return self.if_empty
         if f"delta_{name}" in self:
             return f"The prior's Z₀ is unknown, so there is only delta_{name}."
         held = f"It has {', '.join(self)}."
@@ -40,9 +42,9 @@ class Named(dict[str, Any]):
         return " ".join([*hints, _OWN, held])
 
 
-def named(place: str) -> Named:
+def named(place: str, if_empty: str = NO_SCAN) -> Named:
     estimates = Named()
-    estimates.place = place
+    estimates.place, estimates.if_empty = place, if_empty
     return estimates
 
 

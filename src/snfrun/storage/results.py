@@ -20,7 +20,13 @@ from snfrun.schema.upgrade import with_later_keys
 from snfrun.stats.jackknife import Estimate, Origin, doubted, doubts_of, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, Source, name_of_samples, scatter_of_variance
 from snfrun.stats.weights import DoubtedWeights
-from snfrun.storage.estimates import doubts_along_scan, doubts_from_verdict, named
+from snfrun.storage.estimates import (
+    NO_SCAN,
+    NO_SLOPES,
+    doubts_along_scan,
+    doubts_from_verdict,
+    named,
+)
 from snfrun.storage.files import (
     CHECKPOINT,
     FORMAT_VERSION,
@@ -32,6 +38,7 @@ from snfrun.storage.files import (
     replacing,
 )
 from snfrun.storage.identity import flow_name
+from snfrun.words.html import as_html
 from snfrun.words.summary import summary
 
 HISTORY = ("loss", "loss_variance", "ess", "lr")
@@ -63,8 +70,11 @@ class Results:
         return summary(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        """What a notebook shows."""
         printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        """What a notebook shows."""
+        return as_html(self)
 
     @property
     def reliable(self) -> bool:
@@ -78,6 +88,11 @@ class Results:
     def scan(self) -> dict[str, Any]:
         """The group `scan`, with an `Estimate` for each quantity. Empty if there is none."""
         return read_scan(self)
+
+    @cached_property
+    def slopes(self) -> dict[str, Estimate]:
+        """The derivative of each quantity of `scan` by the coupling. Empty if there are none."""
+        return read_scan(self, group="slopes")
 
     def __contains__(self, name: str) -> bool:
         with _reopened(self) as file:
@@ -216,12 +231,15 @@ def read_results(path: Path, only: Iterable[str] | None = None, *, brief: bool =
         return results
 
 
-def read_scan(results: Results, jackknives: Container[str] | None = None) -> dict[str, Any]:
+def read_scan(
+    results: Results, jackknives: Container[str] | None = None, group: str = "scan"
+) -> dict[str, Any]:
     """With `jackknives`, only the estimates named there have their jackknife arrays."""
-    scan = named(f"the scan of {results.path}")
+    scan = named(f"the {group} of {results.path}", NO_SCAN if group == "scan" else NO_SLOPES)
+    prefix = "" if group == "scan" else "the slope of "  # which has no floor from rounding
     with _reopened(results) as file:
-        stored = file.get("scan", {})
-        verdicts = stored["reliable"][()] if "reliable" in stored else None
+        stored = file.get(group, {})
+        verdicts = file["scan/reliable"][()] if "scan/reliable" in file else None
         doubts = doubts_along_scan(verdicts, results.diagnostics)
         for name, node in stored.items():
             if isinstance(node, h5py.Group):
@@ -230,7 +248,7 @@ def read_scan(results: Results, jackknives: Container[str] | None = None) -> dic
                 )
             else:
                 scan[name] = node[()]
-    _trace(results, {name: e for name, e in scan.items() if isinstance(e, Estimate)})
+    _trace(results, {prefix + n: e for n, e in scan.items() if isinstance(e, Estimate)})
     return scan
 
 

@@ -5,9 +5,8 @@ from typing import Any
 from snfrun.schema.upgrade import without_later_defaults
 from snfrun.theories import OBSERVABLES, SYMBOLS, described
 
+POWERS = {1: "", 2: "²", 3: "³", 4: "⁴"}
 LABELS = {
-    "free_energy": "a²f",
-    "delta_free_energy": "a²f − a²f₀",
     "log_z": "ln Z",
     "delta_log_z": "ln Z/Z₀",
     "log_z_reverse": "ln Z, reverse",
@@ -30,6 +29,17 @@ LABELS = {
 }
 
 
+def free_energy_label(dim: int | None) -> str:
+    """af, a²f, a³f or a⁴f. Without one dimension, aᵈf."""
+    return f"a{POWERS[dim] if dim else 'ᵈ'}f"
+
+
+def labels(dim: int | None) -> dict[str, str]:
+    """Of the estimates that a summary shows, in its order."""
+    f = free_energy_label(dim)
+    return {"free_energy": f, "delta_free_energy": f"{f} − {f}₀"} | LABELS
+
+
 def verdict_word(reliable: bool) -> str:
     return "reliable" if reliable else "UNRELIABLE"
 
@@ -37,10 +47,9 @@ def verdict_word(reliable: bool) -> str:
 def lattice_name(lattice: dict[str, int]) -> str:
     """16×8, 16³, 8²×4, or 16 (1D)."""
     ns, nt, dim = lattice["ns"], lattice["nt"], lattice["dim"]
-    powers = {1: "", 2: "²", 3: "³", 4: "⁴"}
     if dim == 1:
         return f"{nt} (1D)"
-    return f"{ns}{powers[dim]}" if ns == nt and dim > 2 else f"{ns}{powers[dim - 1]}×{nt}"
+    return f"{ns}{POWERS[dim]}" if ns == nt and dim > 2 else f"{ns}{POWERS[dim - 1]}×{nt}"
 
 
 def symbol(coupling: str) -> str:

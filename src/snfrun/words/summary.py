@@ -11,7 +11,7 @@ from snfrun import theories
 from snfrun.base.text import aligned, duration, shown
 from snfrun.schema.settings import scan_of, volume_of
 from snfrun.stats.jackknife import Estimate, doubts_of
-from snfrun.words.notation import LABELS, describe_run, symbol, verdict_word
+from snfrun.words.notation import LABELS, describe_run, labels, symbol, verdict_word
 
 Results: TypeAlias = Any  # `storage.results.Results`, which prints through this module
 PHASES = ("pilots", "protocol", "train", "measure")
@@ -39,9 +39,10 @@ def _own_doubts(results: Results) -> dict[str, list[str]]:
 
 
 def _estimates(results: Results) -> Rows:
-    rows, hidden = [], ["ess"] if results.config["measure"]["round_trip"] else []
-    for name, label in (LABELS | {name: name for name in own_observables(results)}).items():
-        if (estimate := results.estimates.get(name)) and name not in hidden:
+    rows, known = [], labels(results.config["lattice"]["dim"])
+    hidden = ["ess"] if results.config["measure"]["round_trip"] else []
+    for name, label in (known | {name: name for name in own_observables(results)}).items():
+        if (estimate := results.estimates.get(name)) is not None and name not in hidden:
             mark = "  (doubted)" if estimate.doubt and results.reliable else ""
             shape = np.shape(estimate.value)
             rows.append((label, f"{f'an array of the shape {shape}' if shape else estimate}{mark}"))
