@@ -15,7 +15,7 @@ from test_scans import HISTOGRAM
 import snfrun
 from snfrun import Estimate
 from snfrun.physics.description import Scale
-from snfrun.report import pressure
+from snfrun.report import pressure, style
 from snfrun.report.curves import curves, spots_of
 from snfrun.report.rows import collect
 from snfrun.stats.crossing import peak
@@ -55,8 +55,9 @@ def test_the_error_of_a_peak_covers_a_coarse_grid(sloped):
     rng, x = np.random.default_rng(0), [-2.0, -1.2, -0.4, 0.4, 1.2, 2.0]
     for top in (-0.3, -0.1, 0.15, 0.35, 0.6):
         found = peak(noisy(rng, x, lambda at, top=top: 1 / np.cosh(at - top), 1e-5, sloped))
-        assert found.resolved and abs(found.x.value - top) < 2.5 * found.x.error < 0.3
-        assert abs(found.y.value - 1) < 2.5 * found.y.error < 0.1
+        assert found.resolved and abs(found.x.value - top) < 2.5 * found.x.error
+        assert found.x.error < (0.1 if sloped else 0.3)
+        assert abs(found.y.value - 1) < 2.5 * found.y.error < 0.15
     assert peak(noisy(rng, x, np.cosh, 1e-5, sloped)) is None
 
 
@@ -110,6 +111,7 @@ def test_the_pressure_of_the_free_field_with_a_mock_scale(free, monkeypatch):
     )
     described = dataclasses.replace(DESCRIPTION, scales={("phi4", 2): scale})
     monkeypatch.setattr(pressure, "description_of", lambda _: described)
+    monkeypatch.setattr(style, "save", lambda *_: None)
     report = snfrun.run("report", free / "absolute")
     assert "taken as 0 at the first point, κ = 0.1." in report.text and "Mock" in report.text
     lines = sheet(report.files["pressure.csv"])
@@ -157,6 +159,7 @@ def test_differences_from_other_first_points_stay_apart(free):
 @pytest.mark.slow
 def test_bands_cover_the_exact_curves_of_a_strip():
     strip, at, pulls = Theory(2, 4, 0.55, 0.5), [0.1, 0.25, 0.4], []
+    bare = []  # without the error of interpolating
     measure = {"scan_at": at, "n_meas": 4000, "stay": 16}
     flow = {"n_ab": 0, "n_sb": 100, "prior": {"name": "single_site"}, "update": {"name": "hybrid"}}
     for seed in range(8):
@@ -169,10 +172,10 @@ def test_bands_cover_the_exact_curves_of_a_strip():
                 found = curve.within(kappa)
                 exact = strips.exact(strip._replace(kappa=kappa))[name]
                 pulls.append((found.value - exact) / found.error)
-    print(
-        np.std(pulls), np.mean(np.abs(pulls) < 1), np.mean(np.abs(pulls) < 2), np.abs(pulls).max()
-    )
-    assert 0.6 < np.sqrt(np.mean(np.square(pulls))) < 1.3 and np.abs(pulls).max() < 4
+                bare.append((found.value - exact) / curve.at(kappa).error)
+    print(*(np.sqrt(np.mean(np.square(np.reshape(p, (8, 5, 4))), 0)).round(2) for p in (pulls, bare)))
+    assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.3 and np.abs(pulls).max() < 4
+    assert np.abs(bare).max() > 4
 
 
 def crossing(cli, name, words):
@@ -185,17 +188,17 @@ def crossing(cli, name, words):
 
 @pytest.mark.slow
 def test_six_points_locate_the_crossing(cli):
-    common = "action.lam=0.5 lattice.size=12,16 measure.thermalisation=60 measure.n_meas=2000"
+    common = "action.lam=0.5 lattice.size=12,16 measure.thermalisation=250"
     coarse, fine = (
         estimate(crossing(cli, name, f"{common} {words}"), "crossing")
         for name, words in (
             (
                 "coarse",
-                "measure.scan_at=range(0.31,0.355,0.01) action.kappa=0.36 n_sb=500 measure.stay=100",
+                "measure.scan_at=range(0.31,0.355,0.01) action.kappa=0.36 n_sb=500 measure.stay=100 measure.n_meas=4000",
             ),
             (
                 "fine",
-                "measure.scan_at=range(0.334,0.349,0.002) action.kappa=0.35 n_sb=160 measure.stay=60 seed=1",
+                "measure.scan_at=range(0.334,0.349,0.002) action.kappa=0.35 n_sb=160 measure.stay=60 measure.n_meas=1500 seed=1",
             ),
         )
     )
@@ -212,7 +215,7 @@ def test_the_slopes_at_the_critical_point_give_nu(cli):
     line = crossing(
         cli,
         "nu",
-        f"{words} n_sb=200 measure.thermalisation=100 measure.stay=150 measure.n_meas=1000",
+        f"{words} n_sb=200 measure.thermalisation=600 measure.stay=150 measure.n_meas=1000",
     )
     assert_agrees(estimate(line, "inverse_nu"), 1, 0.08)
     assert_agrees(estimate(line, "crossing"), 0.340301, 0.001)

@@ -37,6 +37,7 @@ def test_a_dict_gives_what_its_words_give(tmp_path):
         "hydra.run.dir": tmp_path / "a b,${c}",
     }
     words = "lattice.size=4 action.lam=0.3 update=hybrid measure.relative=true"
+    words += " measure.scan_over=kappa"
     (config,) = configs(given)
     assert [config] == configs(
         *words.split(), "measure.scan_at=range(0.1,0.13,0.02)", f"note={note}"

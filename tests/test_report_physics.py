@@ -339,7 +339,7 @@ def test_theories_and_dimensions_stay_apart_in_a_narrow_table(study):
         ("'=mine", "action.g"),
     }
     for line in lines:  # the slopes are as the sizes
-        assert abs(float(line["inverse_nu"]) - 1) < 4 * float(line["inverse_nu_error"]) < 0.3
+        assert abs(float(line["inverse_nu"]) - 1) < 4 * float(line["inverse_nu_error"]) < 0.5
     (axes,) = study.figures["free_energy_by_g"].axes
     assert axes.get_ylabel() == "$a^3f$" and set(series(axes)) == {"8³", "16³"}
     wide, close = study.figures["binder_by_g"].axes

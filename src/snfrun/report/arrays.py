@@ -16,6 +16,7 @@ from snfrun.stats.jackknife import Estimate, is_doubted
 
 log = logging.getLogger(__name__)
 
+MAX_LISTS = 14  # in one panel
 MAX_ROWS = len(style.COLOURS)  # of an array that is drawn row by row, and not as a map
 
 
@@ -77,7 +78,7 @@ def figures(spots: Sequence[Spot]) -> Iterator[tuple[str, Figure]]:
             arrays[label] = weighted_mean([a for *_, a in same if a.value.shape == shape]).judged
         labels, stem = ordered(arrays), style.file_name(f"array_{name}")
         rows = max(array.value.size // array.value.shape[-1] for array in arrays.values())
-        room = MAX_ROWS if rows == 1 else style.MAX_PANELS
+        room = MAX_LISTS if rows == 1 else style.MAX_PANELS
         if len(labels) > room:
             log.warning("%s shows %d of %d points. arrays.csv has all.", stem, room, len(labels))
             labels = [labels[round(i)] for i in np.linspace(0, len(labels) - 1, room)]

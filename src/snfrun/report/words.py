@@ -9,6 +9,7 @@ from snfrun.theories import OBSERVABLES
 from snfrun.words.notation import labels, lattice_name, symbol
 
 MAX_TEXT = 40
+_LEADS = {"from": "taken as 0 at", "row": "row"}  # for the keys of a label that are no settings
 SYMBOLS = {"n_ab": "n_ab", "n_sb": "n_sb"}
 SYMBOLS |= {"lattice.dim": "d", "lattice.ns": "N_s", "lattice.nt": "N_t"}
 TEX = {  # § stands for the free energy's symbol
@@ -74,8 +75,8 @@ def phrases(label: Label) -> list[str]:
     for key, value in settings.items():
         if (key in SYMBOLS or key.startswith("action.")) and type(value) in (int, float):
             found.append(f"{setting_symbol(key)} = {value:.10g}")
-        elif key in ("from", "row"):
-            found.append(f"{'0 at' if key == 'from' else key} {value}")
+        elif key in _LEADS:
+            found.append(f"{_LEADS[key]} {printable(value)}")
         else:
             found.append(short(value) if key in ("action", "coupling") else f"{key}={short(value)}")
     return found

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 from scipy.optimize import brentq
 
 from snfrun.stats.interpolation import SIGMAS, Curve
@@ -71,6 +72,15 @@ def peak(curve: Curve) -> Crossing | None:
     best = max(found, key=lambda crossing: curve.value(crossing.x.value), default=None)
     if best is None:
         return None
-    height = curve.within(best.x.value)
+    # Noise can raise a second hump between two points. The error then reaches to the first.
+    grid = (np.linspace(low, high, 9)[1:-1] for low, high in itertools.pairwise(curve.x))
+    top = float(max([best.x.value, *np.concatenate(list(grid))], key=curve.value))
+    if shift := top - best.x.value:
+        low, high = curve.between(top)
+        best = best._replace(x=best.x + Estimate(shift, abs(shift)), low=low, high=high)
+    # The height is off by as much as the curve falls within the error of the place.
+    slopes = [curve.derivative().value(x) for x in (best.low, best.high)]
+    fall = abs(slopes[1] - slopes[0]) / (best.high - best.low) * best.x.error**2 / 2
+    height = curve.within(top) + Estimate(0.0, fall)
     above_the_ends = height.value > max(curve.y[0].value, curve.y[-1].value)
     return best._replace(y=height) if above_the_ends else None
