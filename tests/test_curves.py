@@ -173,14 +173,13 @@ def test_bands_cover_the_exact_curves_of_a_strip():
                 exact = strips.exact(strip._replace(kappa=kappa))[name]
                 pulls.append((found.value - exact) / found.error)
                 bare.append((found.value - exact) / curve.at(kappa).error)
-    print(*(np.sqrt(np.mean(np.square(np.reshape(p, (8, 5, 4))), 0)).round(2) for p in (pulls, bare)))
     assert 0.5 < np.sqrt(np.mean(np.square(pulls))) < 1.3 and np.abs(pulls).max() < 4
     assert np.abs(bare).max() > 4
 
 
-def crossing(cli, name, words):
-    cli.ok(f"{HYBRID} measure.relative=true {words} hydra.sweep.dir={name}")
-    print(cli.ok(f"report {name} --y binder").stdout)
+def crossing(cli, name, *words):
+    cli.ok(f"{HYBRID} measure.relative=true {' '.join(words)} hydra.sweep.dir={name}")
+    cli.ok(f"report {name} --y binder")
     (line,) = sheet(cli.folder / name / "report/crossings.csv")
     assert line["reliable"] == line["resolved"] == "True"
     return line
@@ -189,18 +188,14 @@ def crossing(cli, name, words):
 @pytest.mark.slow
 def test_six_points_locate_the_crossing(cli):
     common = "action.lam=0.5 lattice.size=12,16 measure.thermalisation=250"
+    scans = {
+        "coarse": "measure.scan_at=range(0.31,0.355,0.01) action.kappa=0.36 n_sb=500",
+        "fine": "measure.scan_at=range(0.334,0.349,0.002) action.kappa=0.35 n_sb=160 seed=1",
+    }
+    lengths = "measure.stay=100 measure.n_meas=4000", "measure.stay=60 measure.n_meas=1500"
     coarse, fine = (
-        estimate(crossing(cli, name, f"{common} {words}"), "crossing")
-        for name, words in (
-            (
-                "coarse",
-                "measure.scan_at=range(0.31,0.355,0.01) action.kappa=0.36 n_sb=500 measure.stay=100 measure.n_meas=4000",
-            ),
-            (
-                "fine",
-                "measure.scan_at=range(0.334,0.349,0.002) action.kappa=0.35 n_sb=160 measure.stay=60 measure.n_meas=1500 seed=1",
-            ),
-        )
+        estimate(crossing(cli, name, common, scans[name], length), "crossing")
+        for name, length in zip(scans, lengths, strict=True)
     )
     assert coarse.error <= 0.001
     for other, sigmas in ((Estimate(0.3417, 0.0004), 3), (fine, 2)):
@@ -209,13 +204,11 @@ def test_six_points_locate_the_crossing(cli):
 
 @pytest.mark.slow
 def test_the_slopes_at_the_critical_point_give_nu(cli):
-    words = (
-        "action.lam=1 lattice.size=16,32 measure.scan_at=[0.335301,0.340301] action.kappa=0.345301"
-    )
     line = crossing(
         cli,
         "nu",
-        f"{words} n_sb=200 measure.thermalisation=600 measure.stay=150 measure.n_meas=1000",
+        "action.lam=1 lattice.size=16,32 measure.scan_at=[0.335301,0.340301] action.kappa=0.345301",
+        "n_sb=200 measure.thermalisation=600 measure.stay=150 measure.n_meas=2500",
     )
     assert_agrees(estimate(line, "inverse_nu"), 1, 0.08)
     assert_agrees(estimate(line, "crossing"), 0.340301, 0.001)

@@ -326,6 +326,7 @@ def test_axes_that_cannot_be_drawn_are_refused(study, options, saying):
     assert not (study.folder / "runs/report").exists()
 
 
+@pytest.mark.slow
 def test_theories_and_dimensions_stay_apart_in_a_narrow_table(study):
     for size, g in itertools.product((8, 16), KAPPAS):
         study.add(size, g, dim=3)

@@ -103,7 +103,7 @@ CHARTS = (
         LATTICE,
         ERROR,
         _relative,
-        " / that of the smallest lattice",
+        " / smallest lattice's",
         instead=("lattice.volume",),
     ),
     Chart("ess_by_action", ACTION, ACTION, instead=ACTION),
@@ -144,8 +144,9 @@ def _panels(chart: Chart, spots: Sequence[Spot]) -> dict[Label, Panel]:
     panels, rich = {}, {}
     for title, found in lay_out(spots, chart.x[0], chart.y, titles, spelt_out(series)).items():
         panel = chart.change(found)
-        shown = [dict(label) | {chart.x[0]: p.x} for label, line in panel.items() for p in line]
-        differing = varying(shown)
+        differing = varying(
+            dict(label) | dict.fromkeys(chart.x, p.x) for label in panel for p in panel[label]
+        )
         if chart.x[0] in differing and any(among(key, chart.compares) for key in differing):
             panels[title] = panel
             if sum(len(points) > 1 for points in panel.values()) > 1:

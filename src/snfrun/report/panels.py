@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from snfrun.report import style
 from snfrun.report.curves import Panel, Point, curve_of
-from snfrun.report.rows import LATTICE, Label, among, in_order, ordered
+from snfrun.report.rows import LATTICE, THEORY, Label, among, in_order, ordered
 from snfrun.report.style import COLOURS, MARKERS, POINTS
 from snfrun.report.words import as_text, phrases, short
 from snfrun.stats.interpolation import Curve
@@ -71,7 +71,8 @@ class Sheet:
 
     def __init__(self, panels: Sequence[tuple[Label, Panel]], fill: Sequence[str] = ()) -> None:
         self.labels = ordered({label for _, panel in panels for label in panel})
-        self.same = _shared(self.labels) + _shared([title for title, _ in panels])
+        same = _shared(self.labels) + _shared([title for title, _ in panels])
+        self.same = tuple(sorted(same, key=lambda pair: not among(pair[0], THEORY)))
         self.named = {key for title, _ in panels for s in (title, *self.labels) for key, _ in s}
         self.fill = fill
         self.figure, self.axes = style.panels(len(panels))

@@ -160,11 +160,13 @@ def _figure(some: Sequence[Pressure]) -> Figure:
         panels.setdefault((coupling, pressure), {})[label] = one.points
         for point in one.points:
             warmth, trace = one.temperature(point), one.trace_anomaly(point)
-            x, name = (warmth, "$T/T_c$") if warmth else (point.x, coupling)
-            for y, estimate in ((pressure, warmth and point.y), (anomaly, trace)):
-                if estimate:
-                    shown = Point(x, estimate, point.reliable and not estimate.doubt)
-                    panels.setdefault((name, y), {}).setdefault(label, []).append(shown)
+            if warmth and trace:
+                shown = Point(warmth, point.y, point.reliable, point.slope and trace / warmth)
+                panels.setdefault(("$T/T_c$", pressure), {}).setdefault(label, []).append(shown)
+            if trace:
+                x, name = (warmth, "$T/T_c$") if warmth else (point.x, coupling)
+                shown = Point(x, trace, point.reliable and not trace.doubt)
+                panels.setdefault((name, anomaly), {}).setdefault(label, []).append(shown)
     sheet = Sheet([((), panel) for panel in panels.values()])
     for number, (names, panel) in enumerate(panels.items()):
         in_order = {label: sorted(points, key=lambda p: p.x) for label, points in panel.items()}

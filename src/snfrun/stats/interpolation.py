@@ -2,7 +2,7 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -55,31 +55,30 @@ class Curve(NamedTuple):
                 points.append(i)
         return points
 
-    def _data(self, x: float) -> list[tuple[Datum, ...]]:
+    def _data(self, x: float) -> Iterator[tuple[Datum, ...]]:
         """What fixes the curve at x, and then what fixes each curve that it is compared with."""
         sloped = all(map(self._has_slope, self._neighbours(x)))
         if sloped:
             reaches = [(0, 0), (0, 1), (1, 0), (0, 2), (2, 0)]
         else:
             reaches = [(1, 1), (0, 1), (1, 0), (2, 1), (1, 2)]
-        choices = []
         for reach in reaches:
             points = self._points(x, *reach)
             slopes = [(i, True) for i in points if sloped and self._has_slope(i)]
-            choices.append((*((i, False) for i in points), *slopes))
-        return list(dict.fromkeys(choices))
+            yield (*((i, False) for i in points), *slopes)
 
     def _shares(self, x: float, data: Sequence[Datum]) -> Shares:
         """Of each datum in the polynomial that has them all, at x."""
         low, high = self.between(x)
-        powers, width = np.arange(len(data)), high - low
+        powers, width = range(len(data)), high - low
 
-        def row(at: float, of_slope: bool) -> np.ndarray:
-            t = (at - low) / width - 0.5
-            return powers * t ** np.maximum(powers - 1, 0) / width if of_slope else t**powers
+        def row(at: float, of_slope: bool) -> list[float]:
+            t = float(at - low) / width - 0.5
+            return [n * t ** max(n - 1, 0) / width if of_slope else t**n for n in powers]
 
         rows = np.array([row(self.x[i], of_slope) for i, of_slope in data])
-        return dict(zip(data, np.linalg.solve(rows.T, row(x, self.is_derivative)), strict=True))
+        shares = np.linalg.solve(rows.T, row(x, self.is_derivative))
+        return dict(zip(data, shares.tolist(), strict=True))
 
     def _estimate(self, datum: Datum) -> Estimate:
         point, of_slope = datum
@@ -100,17 +99,17 @@ class Curve(NamedTuple):
     def value(self, x: float) -> float:
         if measured := self._measured(x):
             return float(measured.value)
-        shares = self._shares(x, self._data(x)[0])
+        shares = self._shares(x, next(self._data(x)))
         return float(sum(share * self._estimate(datum).value for datum, share in shares.items()))
 
     def at(self, x: float) -> Estimate:
         """With the statistical error alone."""
-        return self._measured(x) or self._sum(self._shares(x, self._data(x)[0]))
+        return self._measured(x) or self._sum(self._shares(x, next(self._data(x))))
 
     def bend(self, x: float) -> float:
         """The error of interpolating: how far curves through more or fewer points lie from this
         one, beyond their noise. NaN if there is no third point to tell."""
-        own, *others = self._data(x)
+        own, *others = dict.fromkeys(self._data(x))
         if not others:
             return math.nan
         if self._measured(x):
