@@ -214,7 +214,7 @@ def make_flow(n_ab, n_sb, *, size=(6, 4), spread=0.2, theory=(0.2, 0.3), **chose
         return Choice(name, registry.lookup(kind, name), options)
 
     couplings = dict(zip(("kappa", "lam", "field", "sextic", "seam"), theory, strict=False))
-    model = Scalar(lattice, [Choice("phi4", None, couplings)])
+    model = Scalar.of(lattice, [Choice("phi4", None, couplings)])
     parts = model.prior(choice("prior")), model.layers(choice("coupling"), n_ab)
     protocol = registry.lookup("protocol", "linear")(max(n_sb, 1))
     flow = Flow(model, *parts, model.update(choice("update")), protocol, n_sb)

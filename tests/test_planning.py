@@ -186,7 +186,7 @@ def test_a_list_is_the_value_of_a_key_that_takes_one():
         ("L=8", "lattice.size"),
         ("lattice.shape=[8,8]", "lattice.ns and lattice.nt"),
         ("lattice=[8,8]", "lattice.ns and lattice.nt"),
-        ("action.h=0.1", "no external field"),
+        ("action.h=0.1", "action.field"),
         ("tags=a", "note="),
         ("train.beta=0.9", "steps, batch_size, lr"),
         ("wandb=1", "lattice, action, n_ab"),

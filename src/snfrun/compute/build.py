@@ -23,7 +23,7 @@ def build_model(config: Config) -> Model:
         choice_of(config, "action"),
     )
     points = [action._replace(options=point) for point in config.points]
-    return registry.model_of(config.theory)(lattice, points)
+    return registry.model_of(config.theory).of(lattice, points)
 
 
 def build_flow(config: Config, origin: str = "") -> Flow:
@@ -36,7 +36,7 @@ def build_flow(config: Config, origin: str = "") -> Flow:
             model.prior(choice_of(config, "prior")),
             model.layers(choice_of(config, "coupling"), config.n_ab),
             model.update(choice_of(config, "update")),
-            choice_of(config, "protocol")(max(config.n_sb, 1)),
+            model.protocol(choice_of(config, "protocol"), max(config.n_sb, 1)),
             config.n_sb,
             config.blocks_between,
             config.measure.thermalisation if config.measure.relative else 0,

@@ -66,6 +66,8 @@ def slopes_of(means: Floats, columns: Sequence[str]) -> tuple[Floats, Floats]:
 class Columns:
     def __init__(self, model: Model, config: Config, names: Sequence[str]) -> None:
         self.model, self.names, self.own = model, names, own_shapes(names)
+        if config.scan.at and (over := config.scan.over) in self.own:
+            raise InputError(f"scan/{over} holds the scanned coupling. Rename your {over!r}.")
         self.direction = None
         if SLOPE in names:
             first, second = (point[config.scan.over] for point in config.points[:2])

@@ -148,7 +148,7 @@ class Measurement:
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
-        if len(self.flow.couplings) and not self.trips:
+        if (len(self.flow.couplings) or self.flow.model.may_be_metastable) and not self.trips:
             coverage.take(self.engine, self.hook, self.samples, self.program.length)
         return self.samples
 

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from snfrun.base.arrays import Floats
-from snfrun.flow.base import Source, Updater
+from snfrun.flow.base import Protocol, Source, Updater
 from snfrun.physics.description import Description
 from snfrun.physics.lattice import Lattice
 from snfrun.physics.observables import Means
@@ -68,9 +68,15 @@ class Model:
     shape: tuple[int, ...]  # of one field
     record_rows: int
     points: list[Coefficients]
+    may_be_metastable = False  # if so, even a flow without layers is checked for missed modes
 
     def __init__(self, lattice: Lattice, actions: Sequence[Choice]) -> None:
         self.lattice, self.name = lattice, actions[0].name
+
+    @classmethod
+    def of(cls, lattice: Lattice, actions: Sequence[Choice]) -> "Model":
+        """A theory may serve some couplings with another class."""
+        return cls(lattice, actions)
 
     @property
     def size(self) -> int:
@@ -112,6 +118,9 @@ class Model:
 
     def update(self, choice: Choice) -> Updater:
         return choice(self.lattice)
+
+    def protocol(self, choice: Choice, stages: int) -> Protocol:
+        return choice(stages)
 
     def layers(self, choice: Choice, blocks: int) -> "Layers":
         raise NotImplementedError

@@ -15,7 +15,7 @@ SHORT_SCAN, SHORT_SCAN_OVER = "scan_kappa", "kappa"
 
 # The options that a released component has gained since, at the defaults that change nothing.
 LATER_OPTIONS: dict[tuple[str, str], dict[str, Any]] = {
-    ("action", FIRST_THEORY): {"name": FIRST_THEORY},
+    ("action", FIRST_THEORY): {"name": FIRST_THEORY, "field": 0.0, "sextic": 0.0, "seam": 1.0},
 }
 
 

@@ -24,6 +24,7 @@ class Theory(NamedTuple):
     lattice: Lattice
     kappa: float
     lam: float
+    terms: Mapping[str, Any] = {}
 
 
 THEORIES = (
@@ -32,11 +33,12 @@ THEORIES = (
     Theory(Lattice(2, 2, dim=3), 0.12, 0.6),
     Theory(Lattice(6, 4, dim=2), 0.12, 0.0),
     Theory(Lattice(4, 2, dim=4), 0.04, 0.0),
+    Theory(Lattice(2, 4, dim=2), 0.15, -0.1, {"field": 0.2, "sextic": 0.1, "seam": -1}),
 )
 
 
-def _exact(shape: tuple[int, ...], kappa: float, lam: float, chain: bool) -> dict[str, float]:
-    found = exact.exact_values(shape, kappa, lam)
+def _exact(shape: tuple[int, ...], action: dict[str, Any], chain: bool) -> dict[str, float]:
+    found = exact.exact_values(shape, **action)
     if chain:
         start = exact.log_z(shape, OPTIONS["prior=chain"]["kappa"], 1.0, 0.0)
         found["delta_log_z"] = found.pop("log_z") - start
@@ -45,16 +47,19 @@ def _exact(shape: tuple[int, ...], kappa: float, lam: float, chain: bool) -> dic
 
 def _case(kind: str, name: str, theory: Theory) -> Case:
     """A prior has no stochastic blocks, which would wash out its slip, so its target is nearer."""
-    lattice, kappa, lam = theory._replace(kappa=theory.kappa / 2) if kind == "prior" else theory
+    lattice, kappa, lam, terms = theory
+    kappa = kappa / 2 if kind == "prior" else kappa
+    action = {"kappa": kappa, "lam": lam, **terms}
     sections = {
         "lattice": vars(lattice),
-        "action": {"kappa": kappa, "lam": lam},
+        "action": action,
         "n_ab": int(kind == "coupling"),
         "n_sb": 0 if kind == "prior" else BLOCKS,
         kind: {"name": name, **OPTIONS.get(f"{kind}={name}", {})},
     }
     words = f"{lattice.dim}D, {'×'.join(map(str, lattice.shape))} sites, κ = {kappa}, λ = {lam}"
-    truth = functools.partial(_exact, lattice.shape, kappa, lam, name == "chain")
+    words += "".join(f", {term} = {value}" for term, value in terms.items())
+    truth = functools.partial(_exact, lattice.shape, action, name == "chain")
     return Case(kind, name, words, sections, truth)
 
 

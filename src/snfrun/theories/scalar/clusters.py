@@ -37,14 +37,19 @@ def _first_sites(bonds: Sequence[Tensor]) -> Tensor:
             first = further
 
 
+def grow(phi: Tensor, kappas: Sequence[Any], uniforms: Sequence[Tensor]) -> Tensor:
+    """(batch, site): the lowest site of each site's cluster, from each direction's κ and noise."""
+    bonds = [
+        uniform > torch.exp(-4 * kappa * phi * phi.roll(1, axis))
+        for axis, kappa, uniform in zip(axes(phi), kappas, uniforms, strict=True)
+    ]
+    return _first_sites(bonds)
+
+
 def swendsen_wang(phi: Tensor, kappa: float, uniforms: Sequence[Tensor]) -> Tensor:
     """`uniforms` holds a field for the bonds of each direction, then one for the signs."""
-    field = phi.detach()
-    bonds = [
-        uniform > torch.exp(-4 * kappa * field * field.roll(1, axis))
-        for axis, uniform in zip(axes(phi), uniforms[:-1], strict=True)
-    ]
-    coins = uniforms[-1].flatten(1).gather(1, _first_sites(bonds)).view_as(phi)
+    first = grow(phi.detach(), [kappa] * (phi.ndim - 1), uniforms[:-1])
+    coins = uniforms[-1].flatten(1).gather(1, first).view_as(phi)
     return torch.where(coins < 0.5, -phi, phi)
 
 

@@ -24,11 +24,13 @@ def _free_log_z(shape: Shape, kappa: float, a: float, source: float) -> float:
     return float(0.5 * np.log(np.pi / kinetic).sum() + shift)
 
 
-def _quadrature_log_z(shape: Shape, kappa: float, a: float, lam: float, source: float) -> float:
+def _quadrature_log_z(
+    shape: Shape, kappa: float, a: float, lam: float, source: float, sextic: float, seam: int
+) -> float:
     """A sum over a grid for each even site. Given those, the odd sites are single integrals."""
-    assert math.prod(shape) <= MOST_SITES
+    assert math.prod(shape) <= MOST_SITES and seam in (1, -1)
     spacing, neighbours = GRID[1] - GRID[0], 2 * len(shape)
-    alone = math.log(spacing) + source * GRID - a * GRID**2 - lam * GRID**4
+    alone = math.log(spacing) + source * GRID - a * GRID**2 - lam * GRID**4 - sextic * GRID**6
     sums = neighbours * GRID[0] + spacing * np.arange(neighbours * (len(GRID) - 1) + 1)
     odd_site = logsumexp(alone + 2 * kappa * np.outer(sums, GRID), axis=1)  # for each of `sums`
 
@@ -38,27 +40,42 @@ def _quadrature_log_z(shape: Shape, kappa: float, a: float, lam: float, source: 
     steps = [sign * step for step in np.eye(len(shape), dtype=int) for sign in (1, -1)]
     for site in np.ndindex(shape):
         if site not in point:
-            around = sum(point[tuple((site + step) % shape)] for step in steps)
+            around = 0
+            for step in steps:
+                index = point[tuple((site + step) % shape)]
+                negated = seam == -1 and not 0 <= site[-1] + step[-1] < shape[-1]
+                around = around + (len(GRID) - 1 - index if negated else index)
             exponent = exponent + odd_site[around]
     return float(logsumexp(exponent))
 
 
 @functools.cache
-def log_z(shape: Shape, kappa: float, a: float, lam: float, source: float = 0.0) -> float:
-    if lam == 0:
+def log_z(
+    shape: Shape,
+    kappa: float,
+    a: float,
+    lam: float,
+    source: float = 0.0,
+    sextic: float = 0.0,
+    seam: int = 1,
+) -> float:
+    if (lam, sextic, seam) == (0, 0, 1):
         return _free_log_z(shape, kappa, a, source)
-    return _quadrature_log_z(shape, kappa, a, lam, source)
+    return _quadrature_log_z(shape, kappa, a, lam, source, sextic, seam)
 
 
-def exact_values(shape: Shape, kappa: float, lam: float) -> dict[str, float]:
+def exact_values(
+    shape: Shape, kappa: float, lam: float, field: float = 0.0, sextic: float = 0.0, seam: int = 1
+) -> dict[str, float]:
     """By the names of a run's estimates."""
 
     def moved(a: float = 0.0, source: float = 0.0) -> float:
-        return log_z(shape, kappa, 1 - 2 * lam + a, lam, source)
+        return log_z(shape, kappa, 1 - 2 * lam + a, lam, field + source, sextic, seam)
 
-    volume = math.prod(shape)
-    return {
+    volume, up, down = math.prod(shape), moved(source=STEP), moved(source=-STEP)
+    found = {
         "log_z": moved(),
         "phi2": (moved(a=-STEP) - moved(a=STEP)) / (2 * STEP * volume),
-        "susceptibility": 2 * (moved(source=STEP) - moved()) / (STEP**2 * volume),
+        "susceptibility": (up + down - 2 * moved()) / (STEP**2 * volume),
     }
+    return found | ({"magnetisation": (up - down) / (2 * STEP * volume)} if field else {})

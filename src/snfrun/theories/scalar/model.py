@@ -39,6 +39,12 @@ class Scalar(Model):
         self.points = [Action.phi4(**action.options) for action in actions]
         self.shape, self.record_rows = lattice.shape, observables.RECORD_HEAD + lattice.nt
 
+    @classmethod
+    def of(cls, lattice: Lattice, actions: Sequence[Choice]) -> Model:
+        from snfrun.theories.scalar.extended.model import Extended, terms_in_use  # a subclass
+
+        return (Extended if terms_in_use(actions) else cls)(lattice, actions)
+
     def kernels(self) -> "KernelSet":
         from snfrun.theories.scalar.kernels import KERNELS  # numba takes a while to import
 
@@ -57,7 +63,8 @@ class Scalar(Model):
         return observables.Sums(records, action, self.lattice)
 
     def profile(self, records: Floats) -> Floats:
-        return observables.correlator(records[:, -self.lattice.nt :], self.lattice)
+        head = observables.RECORD_HEAD
+        return observables.correlator(records[:, head : head + self.lattice.nt], self.lattice)
 
     def profiles(self, mean: Floats) -> dict[str, Floats]:
         return {"correlator": mean, "effective_mass": observables.effective_mass(mean)}
@@ -92,20 +99,20 @@ class Scalar(Model):
             return Hybrid(self.lattice, heatbath_every=4, cluster_every=16)
         return update if isinstance(update, Hybrid) else Heatbath(self.lattice)
 
+    def magnitude(self, action: Any, means: Means) -> Any:
+        """At most the sum of the absolute terms of an action, for one site."""
+        quadratic = 2 * self.lattice.dim * abs(action.kappa) + abs(action.a)
+        return quadratic * means["phi2"] + abs(action.lam) * means["phi4"]
+
     def rounding(self, flow: Flow, means: Means, in_kernels: bool) -> float:
         """The factors bound the differences between float32 and float64 on the same noise."""
-
-        def size(action: Action) -> Any:
-            """At most the sum of the absolute terms of an action, for one site."""
-            quadratic = 2 * self.lattice.dim * abs(action.kappa) + abs(action.a)
-            return quadratic * means["phi2"] + abs(action.lam) * means["phi4"]
-
         # The prior and the updates sample a slightly different action from the one in the work.
         changes = np.abs(np.diff([flow.prior.action, *flow.points], axis=0)).sum(0)
-        a_site = 2 * size(Action(*changes))
+        a_site = 2 * self.magnitude(flow.target._make(changes), means)
         if layers := len(flow.couplings):
             # Every layer rounds the field. The kernels sum an action with float64 coefficients.
-            a_site += ((0.05 if in_kernels else 1.0) + 0.05 * math.sqrt(layers)) * size(flow.target)
+            share = (0.05 if in_kernels else 1.0) + 0.05 * math.sqrt(layers)
+            a_site += share * self.magnitude(flow.target, means)
             if flow.couplings.fused_kernel == "quartic":  # its errors are alike in every layer
                 a_site += 0.06 * layers
         return float(a_site * self.lattice.volume)

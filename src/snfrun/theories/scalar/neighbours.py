@@ -21,6 +21,16 @@ def links(phi: Tensor) -> Tensor:
     return phi * functools.reduce(torch.add, (phi.roll(-1, axis) for axis in axes(phi)))
 
 
+def across_the_seam(phi: Tensor) -> Tensor:
+    """The last time slice in place of the first, the first in place of the last, and 0 between."""
+    return torch.cat([phi[..., -1:], torch.zeros_like(phi[..., 2:]), phi[..., :1]], -1)
+
+
+def seam_sum(phi: Tensor) -> Tensor:
+    """Σ φ_x φ_y over the links from the last time slice to the first."""
+    return lattice_sum(phi[..., :1] * phi[..., -1:])
+
+
 def add_scaled(field: Tensor, factor: float | Tensor, other: Tensor) -> Tensor:
     """field + factor · other, in one operation. On a GPU each one costs a launch."""
     if isinstance(factor, Tensor):

@@ -21,11 +21,14 @@ class Sums:
 
     The rows are the work so far, Σ φ_x φ_{x+μ}, Σ φ², Σ φ⁴, and the sum s(t) of φ over each time
     slice. The coefficients of `action` are numbers, or arrays of the shape (…, 1).
+    With an extended action two more rows follow: Σ φ⁶, and Σ φ_x φ_y over the links of the seam.
     """
 
     def __init__(self, records: Floats, action: Any, lattice: "Lattice") -> None:
         self.action, self.lattice = action, lattice
-        self.work, self.slices = records[..., 0, :], records[..., RECORD_HEAD:, :]
+        end = RECORD_HEAD + lattice.nt
+        self.work, self.slices = records[..., 0, :], records[..., RECORD_HEAD:end, :]
+        self.further = np.moveaxis(records[..., end:, :], -2, 0) / lattice.volume
         self.hop, self.phi2, self.phi4 = (records[..., i, :] / lattice.volume for i in (1, 2, 3))
 
     @cached_property
@@ -53,23 +56,41 @@ PRIMARIES: dict[str, Callable[[Sums], Floats]] = {
 }
 
 
+def _extended_density(sums: Sums) -> Floats:
+    action, (phi6, seam) = sums.action, sums.further
+    added = action.sextic * phi6 - action.field * sums.m - 2 * action.seam_shift * seam
+    return PRIMARIES["action_density"](sums) + added
+
+
+def extended_primaries(has_field: bool, has_seam: bool) -> dict[str, Callable[[Sums], Floats]]:
+    """⟨m⟩ is 0 without a field, and with a seam a plane wave is no mode."""
+    found = PRIMARIES | {"action_density": _extended_density, "phi6": lambda s: s.further[0]}
+    if has_field:
+        found["m"] = lambda s: s.m
+    if has_seam:
+        del found["lowest_mode"]
+    return found
+
+
+def _susceptibility(means: Means, lattice: "Lattice") -> Floats:
+    return lattice.volume * (means["m2"] - means.get("m", 0) ** 2)
+
+
 def _correlation_length(means: Means, lattice: "Lattice") -> Floats:
     """ξ = √(G(0)/G(p) − 1) / 2 sin(p/2); NaN where G(0) < G(p)."""
-    ratio = lattice.volume * means["m2"] / means["lowest_mode"]
+    ratio = _susceptibility(means, lattice) / means["lowest_mode"]
     return np.sqrt(ratio - 1) / (2 * np.sin(np.pi / lattice.nt))
 
 
 OBSERVABLES = {
     "phi2": Observable("⟨φ²⟩", r"\langle\phi^2\rangle", lambda o, _: o["phi2"], headline=True),
     "phi4": Observable("⟨φ⁴⟩", r"\langle\phi^4\rangle", lambda o, _: o["phi4"]),
+    "magnetisation": Observable("⟨m⟩", r"\langle m\rangle", lambda o, _: o["m"], headline=True),
     "abs_magnetisation": Observable(
         "⟨|m|⟩", r"\langle|m|\rangle", lambda o, _: o["abs_m"], headline=True, drawn=True
     ),
     "susceptibility": Observable(
-        "χ = V⟨m²⟩",
-        r"\chi=V\langle m^2\rangle",
-        lambda o, lattice: lattice.volume * o["m2"],
-        headline=True,
+        "χ = V Var m", r"\chi=V\,\mathrm{Var}\,m", _susceptibility, headline=True
     ),
     "abs_susceptibility": Observable(
         "χ′ = V Var|m|",

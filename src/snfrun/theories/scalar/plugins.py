@@ -32,6 +32,8 @@ class UsersPrior(Source):
         super().__init__()
         if not hasattr(prior, "log_z0"):
             raise InputError("the prior must set log_z0, to None if it is unknown.")
+        if len(prior.action) != len(Action._fields):
+            raise InputError("the action of a user's prior has no field, sextic term or seam.")
         self.prior, self.action, self.log_z0 = prior, Action(*prior.action), prior.log_z0
         self.thermalisation = prior.thermalisation
 
@@ -88,7 +90,7 @@ def _probe_update(model: Model, choice: Choice, fields: Fields) -> Iterator[Any]
     noise = random.standard_normal(phi.shape), 1 - random.random_sample(phi.shape)
     sites = random.randint(phi.numel(), size=PROBED_SITES)
     yield update.sweeps
-    for action in (model.points[0], Action(0.15, 0.9, 0.4)):
+    for action in (model.points[0][:3], Action(0.15, 0.9, 0.4)):
         coefficients = Action(*torch.tensor(action, dtype=torch.float64))
         new = update(phi, neighbour_sum(phi), coefficients, *map(phi.new_tensor, noise))
         yield new.flatten()[sites]

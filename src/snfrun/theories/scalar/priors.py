@@ -71,6 +71,11 @@ class ChainPrior(GaussianPrior):
             )
 
 
+def hartley_matrices(lattice: Lattice) -> list[Floats]:
+    phases = [np.outer(np.arange(len(p)), p) for p in lattice.momenta()]
+    return [(np.cos(phase) + np.sin(phase)) / math.sqrt(len(phase)) for phase in phases]
+
+
 class FreeFieldPrior(Source):
     """The Gaussian with the target's κ, λ = 0 and a = a₀, drawn mode by mode.
 
@@ -111,8 +116,7 @@ class FreeFieldPrior(Source):
 
     def constants(self) -> Floats:
         """The width of every mode, then the Hartley matrix of each direction."""
-        phases = [np.outer(np.arange(len(p)), p) for p in self.lattice.momenta()]
-        matrices = [(np.cos(phase) + np.sin(phase)) / math.sqrt(len(phase)) for phase in phases]
+        matrices = hartley_matrices(self.lattice)
         return np.concatenate([array.ravel() for array in (self.widths.numpy(), *matrices)])
 
     def sample(self, normal: Tensor) -> Tensor:

@@ -3,7 +3,7 @@
 from typing import Any
 
 from snfrun.flow.model import Recipe
-from snfrun.theories.scalar.action import Action
+from snfrun.theories.scalar.action import Action, ExtendedAction
 
 HEATBATH, LOCAL_HEATBATH, OVERRELAXATION, CLUSTER = 2.5, 3.2, 1.2, 9.0
 
@@ -19,9 +19,11 @@ def _mix(heatbath_every: int, cluster_every: int) -> dict[str, Any]:
     return {"update.heatbath_every": heatbath_every, "update.cluster_every": cluster_every}
 
 
-def for_action(action: Action) -> Recipe:
+def for_action(action: Action | ExtendedAction) -> Recipe:
     # Overrelaxation is accepted less often at a large λ, and clusters matter more.
-    mix = _mix(8, 32) if action.lam < 0.3 else _mix(3, 16) if action.lam < 3 else _mix(2, 4)
+    # A sextic term bends the potential at φ² = 1 as a λ of 3g does.
+    lam = abs(action.lam) + 3 * ExtendedAction(*action).sextic
+    mix = _mix(8, 32) if lam < 0.3 else _mix(3, 16) if lam < 3 else _mix(2, 4)
     return Recipe(
         starts=[{"prior": {"name": name}} | mix for name in ("free_field", "single_site")],
         second=_mix(4, 12),

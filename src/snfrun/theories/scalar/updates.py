@@ -27,8 +27,11 @@ class SiteMove(Move):
     def move(
         self, phi: Tensor, h: Tensor, constants: Sequence[Any], normal: Tensor, uniform: Tensor
     ) -> Tensor:
-        """Each site's new value, given the sum h of its neighbours."""
+        """Each site's new value, given its surroundings h."""
         raise NotImplementedError
+
+    def surroundings(self, field: Tensor, constants: Sequence[Any]) -> Tensor:
+        return neighbour_sum(field)
 
     def sweep(
         self,
@@ -39,7 +42,7 @@ class SiteMove(Move):
         noise: Sequence[Any],
     ) -> Tensor:
         for active in reversed(masks) if inverse else masks:
-            new = self.move(field, neighbour_sum(field), constants, *noise)
+            new = self.move(field, self.surroundings(field, constants), constants, *noise)
             field = torch.where(active, new, field)
         return field
 
@@ -199,8 +202,10 @@ class Hybrid(Updater):
         super().__init__()
         self.sweeps, self.record_every = sweeps, -(-HYBRID_RECORD_EVERY // sweeps)
         self.heatbath_every, self.cluster_every = heatbath_every, cluster_every
-        self.heatbath, self.overrelaxation = LocalHeatbath(), Overrelaxation(lattice)
-        self.cluster = Cluster(lattice.dim)
+        self.heatbath, self.overrelaxation, self.cluster = self.parts(lattice)
+
+    def parts(self, lattice: Lattice) -> tuple[Move, Move, Move]:
+        return LocalHeatbath(), Overrelaxation(lattice), Cluster(lattice.dim)
 
     def moves(self, sweep: int) -> Sequence[Move]:
         local = self.overrelaxation if sweep % self.heatbath_every else self.heatbath

@@ -1,5 +1,6 @@
 """The kernels of φ⁴. Each module describes its own, in a dict named KERNELS."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from snfrun.kernels.sites import RUN
@@ -7,6 +8,7 @@ from snfrun.kernels.tile import KernelSet
 from snfrun.theories.scalar.kernels import (
     clusters,
     cnn,
+    extended,
     priors,
     quartic,
     single_site,
@@ -23,3 +25,4 @@ KERNELS = KernelSet(
     lambda volume: 2 * volume + 4 * RUN,  # two fields, and a few runs on any lattice
     Path(__file__).parent,
 )
+EXTENDED_KERNELS = replace(KERNELS, name="extended", kernels=KERNELS.kernels | extended.KERNELS)

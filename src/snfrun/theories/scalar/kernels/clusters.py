@@ -49,8 +49,11 @@ def _join(parents: Any, x: int, y: int, lane: int) -> None:
 
 
 @kernel
-def _draw_bonds(tile: Tile, row: Array, scratch: Field, bonds: Field) -> None:
-    """Bit μ of bonds[x] says whether x and x − μ are bonded."""
+def draw_bonds(tile: Tile, row: Array, scratch: Field, bonds: Field) -> None:
+    """Bit μ of bonds[x] says whether x and x − μ are bonded.
+
+    `scratch` is left with the uniform numbers of the time direction.
+    """
     phi, strength = tile.field, -4 * tile.constants[row[CONSTANTS]]
     for x in range(tile.volume):
         bonds[x] = full(0, np.int32)
@@ -65,10 +68,9 @@ def _draw_bonds(tile: Tile, row: Array, scratch: Field, bonds: Field) -> None:
 
 
 @kernel
-def cluster(tile: Tile, row: Array, tape: Field) -> None:
-    parents = vectors_of(tile.spare, np.int32)
-    bonds, dim = advance(parents, tile.volume), len(tile.shape)
-    _draw_bonds(tile, row, tape, bonds)
+def grow(tile: Tile, bonds: Field) -> None:
+    """The first field of `tile.spare` gets each site's pointer."""
+    parents, dim = vectors_of(tile.spare, np.int32), len(tile.shape)
     for x in range(tile.volume):
         parents[x] = full(x, np.int32)
     for x in range(tile.volume):
@@ -82,12 +84,24 @@ def cluster(tile: Tile, row: Array, tape: Field) -> None:
                 _join(scalars(parents), x, y, trailing_zeros(lanes))
                 lanes &= lanes - 1
 
-    random.uniforms(tile, tape, row[DRAW], dim)
-    coins, above = scalars(tape), scalars(parents)
+
+@kernel
+def flip_clusters(tile: Tile, tape: Field) -> None:
+    """By the coins on the tape, of which a cluster takes that of its lowest site."""
+    coins, above = scalars(tape), scalars(vectors_of(tile.spare, np.int32))
     for x in range(tile.volume):  # a lower site already holds its cluster's coin
         for lane in range(LANES):
             coins[x * LANES + lane] = coins[above[x * LANES + lane] * LANES + lane]
     _flip(tile.field, tape, tile.volume)
+
+
+@kernel
+def cluster(tile: Tile, row: Array, tape: Field) -> None:
+    bonds = advance(vectors_of(tile.spare, np.int32), tile.volume)
+    draw_bonds(tile, row, tape, bonds)
+    grow(tile, bonds)
+    random.uniforms(tile, tape, row[DRAW], len(tile.shape))
+    flip_clusters(tile, tape)
 
 
 @inline

@@ -12,13 +12,13 @@ from snfrun.kernels.tile import CONSTANTS, DRAW, INVERSE, Kernel, Tile
 
 
 @inline
-def _half(tile: Tile, row: Array, tape: Field, turn: int) -> tuple[Array, Field]:
+def half_sweep(tile: Tile, row: Array, tape: Field, turn: int) -> tuple[Array, Field]:
     """The sites that a sweep takes first (0) or second (1), and their part of the tape."""
     return tile.sites[turn ^ row[INVERSE]], advance(tape, turn * (tile.volume // 2))
 
 
 @inline
-def _noise(tile: Tile, row: Array) -> tuple[Field, Field]:
+def sweep_noise(tile: Tile, row: Array) -> tuple[Field, Field]:
     random.draw(tile, row[DRAW])
     return tile.spare, advance(tile.spare, tile.volume)
 
@@ -44,9 +44,9 @@ def _undo(tile: Tile, near: Array, old: Vec, by_h: Vec, by_old: float) -> None:
 def heatbath(tile: Tile, row: Array, tape: Field) -> None:
     phi, c = tile.field, tile.constants[row[CONSTANTS] :]
     pull, width, lam, centre = c[0], c[1], c[2], c[3]
-    normal, uniform = _noise(tile, row)
+    normal, uniform = sweep_noise(tile, row)
     for turn in range(2):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             x = sites[k, CENTRE]
             new = pull * neighbour_sum(phi, sites[k]) + width * normal[x]
@@ -65,7 +65,7 @@ def heatbath(tile: Tile, row: Array, tape: Field) -> None:
 def heatbath_backward(tile: Tile, row: Array, tape: Field) -> None:
     pull = tile.constants[row[CONSTANTS]]
     for turn in range(1, -1, -1):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             _undo(tile, sites[k], olds[k], pull, 0.0)
 
@@ -74,9 +74,9 @@ def heatbath_backward(tile: Tile, row: Array, tape: Field) -> None:
 def metropolis(tile: Tile, row: Array, tape: Field) -> None:
     phi, c = tile.field, tile.constants[row[CONSTANTS] :]
     action, step = (c[0], c[1], c[2]), c[3]
-    normal, uniform = _noise(tile, row)
+    normal, uniform = sweep_noise(tile, row)
     for turn in range(2):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             x = sites[k, CENTRE]
             olds[k] = old = phi[x]
@@ -89,7 +89,7 @@ def metropolis(tile: Tile, row: Array, tape: Field) -> None:
 def metropolis_backward(tile: Tile, row: Array, tape: Field) -> None:
     """Accepted or not, ∂φ′/∂φ = 1."""
     for turn in range(2):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             tile.field[sites[k, CENTRE]] = olds[k]
 
@@ -101,7 +101,7 @@ def overrelaxation(tile: Tile, row: Array, tape: Field) -> None:
     action, c0, c1, c2 = (c[0], c[1], c[2]), c[3] + c[3], c[4] + c[4], c[5]
     hs, news, gains = tile.spare, advance(tile.spare, RUN), advance(tile.spare, 2 * RUN)
     for turn in range(2):
-        every, all_olds = _half(tile, row, tape, turn)
+        every, all_olds = half_sweep(tile, row, tape, turn)
         state = random.words_at(tile, row[DRAW], turn ^ row[INVERSE])
         for start in range(0, len(every), RUN):
             sites, olds = every[start : start + RUN], advance(all_olds, start)
@@ -123,7 +123,7 @@ def overrelaxation_backward(tile: Tile, row: Array, tape: Field) -> None:
     c = tile.constants[row[CONSTANTS] :]
     c0, c1, c2 = c[3], c[4], c[5]
     for turn in range(1, -1, -1):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             h = neighbour_sum(tile.field, sites[k])
             y, below = h * h, 1 + c2 * (h * h)
@@ -142,9 +142,9 @@ def _envelope(h: Vec, c: Array) -> Vec:
 def local_heatbath(tile: Tile, row: Array, tape: Field) -> None:
     phi, c = tile.field, tile.constants[row[CONSTANTS] :]
     kappa, a, lam = c[0], c[1], c[2]
-    normal, uniform = _noise(tile, row)
+    normal, uniform = sweep_noise(tile, row)
     for turn in range(2):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):  # the tape holds b for now
             olds[k] = _envelope(neighbour_sum(phi, sites[k]), c)
         for k in range(len(sites)):  # and the normal number gives way to the proposal
@@ -163,7 +163,7 @@ def local_heatbath(tile: Tile, row: Array, tape: Field) -> None:
 def local_heatbath_backward(tile: Tile, row: Array, tape: Field) -> None:
     c = tile.constants[row[CONSTANTS] :]
     for turn in range(1, -1, -1):
-        sites, olds = _half(tile, row, tape, turn)
+        sites, olds = half_sweep(tile, row, tape, turn)
         for k in range(len(sites)):
             b = _envelope(neighbour_sum(tile.field, sites[k]), c)
             _undo(tile, sites[k], olds[k], c[0] / b, 0.0)
