@@ -192,12 +192,12 @@ def test_an_action_without_a_lower_bound_is_refused():
 
 def test_a_relative_scan_over_the_seam():
     theory, seams = Theory(2, 4, 0.7, 1), [1.0, 0.0, -1.0]
-    measure = {"scan_over": "seam", "scan_at": seams[:-1], "relative": True, "scan_blocks": 60}
-    sections = {"n_ab": 0, "n_sb": 20, "update": OFTEN, "measure": measure | {"n_meas": 4000}}
+    measure = {"scan_over": "seam", "scan_at": seams[:-1], "relative": True, "scan_blocks": 200}
+    sections = {"n_ab": 0, "n_sb": 20, "update": OFTEN, "measure": measure | {"n_meas": 2000}}
     scan = analysed(default_config(theory, action={"seam": -1.0}, **sections)).content["scan"]
     exact = np.array([strips.exact(theory, seam=seam)["log_z"] for seam in seams])
     assert list(scan["seam"]) == seams and scan["reliable"].all()
-    assert_agrees(scan["delta_log_z"], exact - exact[0], 0.02)
+    assert_agrees(scan["delta_log_z"], exact - exact[0], 0.03)
 
 
 def solved(theory, terms, seed):

@@ -47,7 +47,7 @@ class Phi4:
 
 def _couplings_of(path: dict[str, Any]) -> dict[str, Any]:
     on_the_line = np.allclose(path["a"], 1 - 2 * path["lam"], rtol=0, atol=1e-9)
-    found = {name: path[name] for name in ("kappa", "lam", "field", "sextic") if name in path}
+    found = {name: values for name, values in path.items() if name not in ("a", "seam_shift")}
     if "seam_shift" in path:
         found["seam"] = 1 + path["seam_shift"] / np.where(path["kappa"], path["kappa"], np.inf)
     return found if on_the_line else {}

@@ -5,6 +5,7 @@ A source j adds −j Σ φ to the action, so that the observables are derivative
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp
@@ -40,7 +41,7 @@ def _quadrature_log_z(
     steps = [sign * step for step in np.eye(len(shape), dtype=int) for sign in (1, -1)]
     for site in np.ndindex(shape):
         if site not in point:
-            around = 0
+            around: Any = 0
             for step in steps:
                 index = point[tuple((site + step) % shape)]
                 negated = seam == -1 and not 0 <= site[-1] + step[-1] < shape[-1]

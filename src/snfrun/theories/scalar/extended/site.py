@@ -64,7 +64,7 @@ def mean(action: ExtendedAction, j: Floats) -> Floats:
     for start in range(0, b.size, _AT_ONCE):
         source, end, *coefficients = rows[:, start : start + _AT_ONCE]
         x = end * _GRID
-        exponent = 2 * source * x - potential(action._make(coefficients), x * x)
+        exponent = 2 * source * x - potential(ExtendedAction(*coefficients), x * x)
         weight = np.exp(exponent - exponent.max(1, keepdims=True))
         means.append((weight * x).sum(1) / weight.sum(1))
     return np.concatenate(means).reshape(b.shape)

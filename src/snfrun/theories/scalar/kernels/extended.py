@@ -57,6 +57,12 @@ def _source(phi: Field, near: Array, links: Numbers) -> Vec:
 
 
 @inline
+def _on_the_seam(sites: Array, first: int, length: int) -> int:
+    """Of the `length` sites of one parity that a line in time has, the first or the last is."""
+    return first if sites[first, CENTRE] == 2 * first else first + length - 1
+
+
+@inline
 def _chord(before: Vec, after: Vec, site: Numbers) -> Vec:
     total = before + after
     return site[0] + total * (site[1] + site[2] * total) - site[2] * before * after
@@ -104,13 +110,17 @@ def heatbath(tile: Tile, row: Array, tape: Field) -> None:
     phi, c = tile.field, tile.constants[row[CONSTANTS] :]
     links, sextic = _unpack(c)[0], c[SEXTIC]
     pull, width, y0, linear, square = c[OWN], c[OWN + 1], c[OWN + 2], c[OWN + 3], c[OWN + 4]
-    links = pull * links[0], pull * links[1], pull * links[2]
+    by_h, by_seam, shift = pull * links[0], pull * links[1] / width, pull * links[2]
+    length = tile.shape[-1] // 2
     normal, uniform = sweep_noise(tile, row)
     for turn in range(2):
         sites, olds = half_sweep(tile, row, tape, turn)
+        for first in range(0, len(sites), length):  # the seam's pull joins the normal number
+            near = sites[_on_the_seam(sites, first, length)]
+            normal[near[CENTRE]] += by_seam * phi[_across(near)]
         for k in range(len(sites)):
             x = sites[k, CENTRE]
-            new = _source(phi, sites[k], links) + width * normal[x]
+            new = by_h * neighbour_sum(phi, sites[k]) + (width * normal[x] + shift)
             excess = new * new - y0
             olds[k] = old = phi[x]
             cost = excess * (linear + excess * (square + excess * sextic))
@@ -156,13 +166,21 @@ def overrelaxation(tile: Tile, row: Array, tape: Field) -> None:
     for turn in range(2):
         every, all_olds = half_sweep(tile, row, tape, turn)
         state = random.words_at(tile, row[DRAW], turn ^ row[INVERSE])
+        first, length = 0, tile.shape[-1] // 2
         for start in range(0, len(every), RUN):
             sites, olds = every[start : start + RUN], advance(all_olds, start)
             for k in range(len(sites)):
-                js[k] = j = _source(phi, sites[k], links)
-                olds[k] = old = phi[sites[k, CENTRE]]
-                twice = _on_the_line(j, line)
-                news[k] = where(j < 0, 0 - twice, twice) - old
+                js[k] = links[0] * neighbour_sum(phi, sites[k]) + links[2]
+                olds[k] = phi[sites[k, CENTRE]]
+            while first < len(every):  # the seam apart, which spares every other site a test
+                k = _on_the_seam(every, first, length) - start
+                if k >= len(sites):
+                    break
+                js[k] += links[1] * phi[_across(sites[k])]
+                first += length
+            for k in range(len(sites)):
+                twice = _on_the_line(js[k], line)
+                news[k] = where(js[k] < 0, 0 - twice, twice) - olds[k]
             for k in range(len(sites)):
                 gains[k] = _gain(olds[k], news[k], js[k], site)
             for k in range(len(sites)):
