@@ -101,6 +101,13 @@ def test_a_free_field_is_its_own_prior():
         assert_agrees(found[name], exact[name], 0.02)
 
 
+def test_the_free_field_prior_may_be_lighter_than_a_periodic_one_could():
+    flow = make_flow(0, 2, size=(2, 4), theory=(0.7, 1, 0, 0, -1), prior="free_field")
+    assert flow.actions()[0].a < 4 * 0.7
+    with pytest.raises(InputError, match="no partition function"):
+        flow.model.check_action(flow.prior.action._replace(a=2.3), 0)
+
+
 @pytest.mark.parametrize(
     "theory", [(0.2, -0.1, 0, 0.02), (0.2, -1, 0, 0.2), (0.5, -0.3, 0.1, 0.01), (0.1, 0.1, 20)]
 )

@@ -81,7 +81,8 @@ def take(engine: Engine, hook: Hook, samples: dict[str, Samples], forward_steps:
             samples["check"] = _sample_back(engine, hook, samples, sweeps, forward_steps)
             if not checks.of_thermalisation(samples["check"].tallies["drift"], "")[1]:
                 break
-        _sample_spread(engine, hook, samples)
+        if len(engine.flow.couplings):
+            _sample_spread(engine, hook, samples)
 
 
 def spread(samples: dict[str, Samples]) -> float:

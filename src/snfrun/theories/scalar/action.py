@@ -100,7 +100,7 @@ class ExtendedAction(NamedTuple):
         return terms.plus(self, ExtendedAction(*other), factor)
 
     def normalisable_in(self, dim: int) -> bool:
-        """A free field is judged by the site with the strongest links."""
+        """For a free field with a seam this is sufficient, and not necessary."""
         if self.sextic or self.lam:
             return bool((self.sextic or self.lam) > 0)
         seam = max(abs(self.kappa), abs(self.kappa + self.seam_shift))

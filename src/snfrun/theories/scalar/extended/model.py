@@ -17,10 +17,11 @@ from snfrun.physics.observables import Means
 from snfrun.theories.scalar import observables, plugins
 from snfrun.theories.scalar.action import ExtendedAction
 from snfrun.theories.scalar.description import Phi4
-from snfrun.theories.scalar.extended.priors import PRIORS, EitherPhase
+from snfrun.theories.scalar.extended.priors import PRIORS, EitherPhase, Modes
 from snfrun.theories.scalar.extended.updates import UPDATES, Hybrid
 from snfrun.theories.scalar.model import Scalar
 from snfrun.theories.scalar.neighbours import lattice_sum, seam_sum
+from snfrun.theories.scalar.priors import DENSE_EXTENTS
 
 if TYPE_CHECKING:
     from snfrun.kernels.tile import KernelSet
@@ -70,8 +71,16 @@ class Extended(Scalar):
             mean = mean[..., :-1] - self.lattice.volume / self.lattice.nt * mean[..., -1:] ** 2
         return super().profiles(mean)
 
+    def _normalisable(self, action: ExtendedAction) -> bool:
+        """A frustrated seam lets a free field have a smaller a than its strongest links suggest."""
+        if action.normalisable_in(self.lattice.dim):
+            return True
+        if action.lam or action.sextic or self.lattice.nt > DENSE_EXTENTS:
+            return False
+        return bool(action.a > Modes(self.lattice, action.kappa, action.seam_shift).hopping.max())
+
     def check_action(self, action: Any, stage: int) -> None:
-        if not (all(map(math.isfinite, action)) and action.normalisable_in(self.lattice.dim)):
+        if not (all(map(math.isfinite, action)) and self._normalisable(action)):
             raise InputError(
                 f"stage {stage} of the protocol has no partition function: {action}. It needs "
                 "g > 0, or g = 0 and λ > 0, or else an a above the sum of |κ| over a site's links."

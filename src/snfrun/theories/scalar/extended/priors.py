@@ -22,7 +22,7 @@ TABLE_POINTS = 2**15 + 1
 ONE_SIGN = 40  # the 2h Σφ beyond which fields of the other sign do not count
 
 
-class _Modes:
+class Modes:
     """Those of the hopping term, which is −Σ_p hopping(p) φ(p)².
 
     In time they are the eigenvectors of a ring with a seam, or else plane waves.
@@ -44,7 +44,7 @@ class _Modes:
         return self.vectors @ (self.vectors.sum(0) / (2 * kinetic))
 
 
-def _closest_gaussian(modes: _Modes, target: ExtendedAction) -> tuple[float, float]:
+def _closest_gaussian(modes: Modes, target: ExtendedAction) -> tuple[float, float]:
     """The a₀ and h₀ with the least variational free energy, −ln Z₀ + ⟨S − S₀⟩₀.
 
     With h₀ = h, the two signs of the field have the weights that they have in the target. So h₀
@@ -82,7 +82,7 @@ class FreeFieldPrior(Source):
     def __init__(self, lattice: Lattice, target: ExtendedAction) -> None:
         super().__init__()
         self.lattice, shift = lattice, target.seam_shift if lattice.nt <= DENSE_EXTENTS else 0.0
-        modes = _Modes(lattice, target.kappa, shift)
+        modes = Modes(lattice, target.kappa, shift)
         a, h = _closest_gaussian(modes, target)
         self.action = ExtendedAction(target.kappa, a, 0.0, h, 0.0, shift)
         kinetic, means = a - modes.hopping, h * modes.response(a)
