@@ -29,7 +29,7 @@ from snfrun.flow.steps import Start, Sweep
 from snfrun.schema import registry
 from snfrun.solver.attempts import Attempts
 from snfrun.solver.choice import Lessons
-from snfrun.solver.wish import Wish, solver_groups
+from snfrun.solver.wish import Wish, changed, solver_groups
 
 BATCH = Batch(key=2**40 + 5, step=3, first=7, size=21)
 OFTEN = {"name": "hybrid", "heatbath_every": 2, "cluster_every": 2}
@@ -128,6 +128,8 @@ def test_a_flow_that_stays_in_a_metastable_phase_is_unreliable():
     analysis = analysed(config)
     assert analysis.estimates["phi2"].value < 1
     assert analysis.diagnostics["missed_share"] > 0.3 and not analysis.diagnostics["reliable"]
+    trips = analysed(changed(config, {"measure.round_trip": True, "measure.n_meas": 64}))
+    assert trips.estimates["phi2"].value < 1 and "another phase" in trips.diagnostics["advice"]
 
 
 @pytest.fixture

@@ -19,7 +19,7 @@ from snfrun.stats.weights import Tally
 
 def analyse(engine: Engine, samples: dict[str, Samples]) -> Estimates:
     if engine.config.measure.round_trip:
-        return TripAnalysis(engine, samples["forward"])
+        return TripAnalysis(engine, samples["forward"], samples.get("check phases"))
     return Analysis(engine, samples)
 
 
@@ -28,11 +28,8 @@ class Analysis(Estimates):
 
     def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
         super().__init__(engine, samples["forward"])
-        self.streams, self.spread, final = (
-            engine.streams,
-            coverage.spread(samples),
-            self.forward.tallies["final"],
-        )
+        self.streams, self.spread = engine.streams, coverage.spread(samples)
+        final = self.forward.tallies["final"]
         evidence, self.findings = checks.of_weights(self.work, final)
         self.evidence |= evidence
         self.estimates = self._at_stage(final) | self._of_the_last_point(final.log_ratio())
@@ -89,10 +86,8 @@ class Analysis(Estimates):
 
     def _add_reverse(self, reverse: Samples) -> None:
         work, name = reverse.kept["work"], f"{self.prefix}log_z"
-        tally, both_ways = (
-            Tally.of(reverse.edges, work),
-            bennett.log_ratio(self.work, work, reverse.edges),
-        )
+        tally = Tally.of(reverse.edges, work)
+        both_ways = bennett.log_ratio(self.work, work, reverse.edges)
         found = {
             f"{name}_reverse": self._log_z(-tally.log_ratio()),
             f"{name}_bar": self._log_z(both_ways),

@@ -23,6 +23,7 @@ from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
+PHASE_CHAINS = 64
 SPREAD_SITES = 2**21  # trajectories × sites, in which to look for rare ones
 
 
@@ -83,6 +84,20 @@ def take(engine: Engine, hook: Hook, samples: dict[str, Samples], forward_steps:
                 break
         if len(engine.flow.couplings):
             _sample_spread(engine, hook, samples)
+
+
+def take_phases(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None:
+    """Round trips may all turn in one metastable phase. Chains that start in both would show it."""
+    flow, columns = engine.flow, samples["forward"].columns
+    steps = flow.start(flow.model.chain(flow.points[-1], engine.config.stay), check=True)
+    averager = Averager(engine, steps, columns[: flow.model.judged])
+
+    def tallied(batch: Batch) -> Summary:
+        return Summary({}, {"final": (np.zeros(batch.size), averager(batch).columns[-1])})
+
+    chains = samples.setdefault("check phases", Samples(PHASE_CHAINS, columns=columns))
+    key = engine.streams.key("check")
+    sample(engine, hook, "Checking the phases", averager.program, key, chains, tallied)
 
 
 def spread(samples: dict[str, Samples]) -> float:

@@ -116,9 +116,8 @@ class Measurement:
                 allowed = target * unit / ERROR_MARGIN
                 return math.ceil(safe_spread(pilot.tallies["final"].ess()) / allowed**2)
         error = np.nanmax(found.at_each_point(name).error, initial=0)
-        return math.ceil(
-            pilot.total * (1 + 3 / pilot.total**0.5) * (ERROR_MARGIN * error / target) ** 2
-        )
+        on_the_safe_side = pilot.total * (1 + 3 / pilot.total**0.5)
+        return math.ceil(on_the_safe_side * (ERROR_MARGIN * error / target) ** 2)
 
     def _count_for(self, target: float) -> int:
         """From a pilot that is then thrown away, so that the stopping rule adds no bias."""
@@ -148,6 +147,8 @@ class Measurement:
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
+            if self.trips and self.flow.model.may_be_metastable:
+                coverage.take_phases(self.engine, self.hook, self.samples)
         if (len(self.flow.couplings) or self.flow.model.may_be_metastable) and not self.trips:
             coverage.take(self.engine, self.hook, self.samples, self.program.length)
         return self.samples

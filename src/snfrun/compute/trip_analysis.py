@@ -19,7 +19,12 @@ from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
 
 SLOW_MODES = 1.0  # how far a few modes that are out of equilibrium may move ln Z
+PHASES_APART = 6.0  # σ, from few chains and of skewed averages
 
+OTHER_PHASE = (
+    "Markov chains that start in another phase end elsewhere than the trajectories, so these may "
+    "turn in a metastable phase. Raise measure.stay, or take a smaller lattice."
+)
 NOT_SETTLED = (
     "The trajectories differ much more from one another than they change during a stay, or they "
     "still drift, so they may not be in equilibrium. Raise measure.stay."
@@ -35,7 +40,7 @@ WORKS_DIFFER = (
 
 
 class TripAnalysis(Estimates):
-    def __init__(self, engine: Engine, forward: Samples) -> None:
+    def __init__(self, engine: Engine, forward: Samples, phases: Samples | None) -> None:
         super().__init__(engine, forward)
         self.columns, count = plain(forward.columns), len(self.work)
         there, back = forward.kept["there"], forward.kept["back"]
@@ -66,6 +71,10 @@ class TripAnalysis(Estimates):
             self._add_start()
         self._check_stays()
         self._check_ways()
+        if phases:
+            theirs, ours = phases.tallies["final"].averages(), means[:, : self.flow.model.judged]
+            if checks.sigmas_apart(estimate_of(theirs), estimate_of(ours)).max() > PHASES_APART:
+                self.findings.append(Finding(OTHER_PHASE, points="all"))
 
         window = self.config.stay // (WINDOWS + 1)
         self.datasets["reverse_work"] = back.sum(0)

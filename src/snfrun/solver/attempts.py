@@ -119,17 +119,12 @@ class Attempts:
         wish, lessons, measure = self.wish, Lessons(*self.state["lessons"]), config.measure
         if self.state.get("adds_only"):
             return None
-        advice, key = (
-            analysis.diagnostics["advice"],
-            "stay" if measure.round_trip else "thermalisation",
-        )
+        advice = analysis.diagnostics["advice"]
+        key = "stay" if measure.round_trip else "thermalisation"
         aim = analysis.at_each_point("log_z" if wish.is_for_log_z else measure.target_of)
         missed = bool(wish.error) and np.max(aim.error) > wish.error
-        if (
-            analysis.unsettled
-            and wish.is_free(f"measure.{key}")
-            and (aim.doubt or (missed and wish.is_for_log_z))
-        ):
+        matters = aim.doubt or (missed and wish.is_for_log_z)
+        if analysis.unsettled and matters and wish.is_free(f"measure.{key}"):
             lessons = lessons._replace(least_stay=STRETCH * getattr(measure, key))
             return self._again(lessons, f"The chains did not settle, so a longer {key} follows.")
         if not analysis.reliable_throughout:
@@ -141,11 +136,8 @@ class Attempts:
             return self._again(
                 lessons, f"The result is unreliable, so a longer flow follows. {advice}"
             )
-        if (
-            wish.is_for_log_z
-            and wish.may_lengthen
-            and 0 < wish.error < analysis.evidence["log_z_floor"] > analysis.floor
-        ):
+        biased = analysis.evidence["log_z_floor"] > max(wish.error, analysis.floor)
+        if wish.is_for_log_z and wish.may_lengthen and wish.error and biased:
             lessons = lessons._replace(least_length=STRETCH * length_of(config))
             return self._again(lessons, "The bias may be above the target, so longer trips follow.")
         return None
@@ -174,9 +166,8 @@ class Attempts:
         affordable = wave * int(max(seconds, 0) / each / wave + 0.3)
         needed = wave * math.ceil(min((factor - 1) * count, measure.max_n_meas) / wave)
         more = min(needed, affordable, measure.max_n_meas - count)
-        if more <= 0 or (
-            more < needed and (more < count / 8 or wish.seconds == math.inf) and more == affordable
-        ):
+        out_of_time = more == affordable < needed
+        if more <= 0 or (out_of_time and (more < count / 8 or wish.seconds == math.inf)):
             return None
         log.info("Adding %d trajectories, about %s.", more, duration(max(more * each, 0.1)))
         return with_more(config, count, {"measure.n_meas": count + more})

@@ -30,6 +30,7 @@ GAP_EXPONENT = 0.85  # near a transition the gap falls more slowly than 1/length
 TAUS_A_WINDOW = 3
 STAY_SHARE, PILOT_SHARE = 0.35, 0.1  # of the minutes, at most
 SECOND_SHORTENS = 4
+HOPE = 0.7  # a pilot of few trips knows a variance poorly, and more trips can be added
 
 
 def _gap_for(error: float, trips: int) -> float:
@@ -41,10 +42,11 @@ def _gap_for(error: float, trips: int) -> float:
 class TripChooser:
     def __init__(self, wish: Wish, pilots: Pilots, lessons: Lessons, clock: Clock) -> None:
         self.wish, self.pilots, self.lessons, self.clock = wish, pilots, lessons, clock
+        self.visits = 2 * len(wish.config.points) - 1  # the stays of one trip
 
     def _config(self, settings: dict[str, Any], length: int, stay: int) -> Config:
-        wish, visits = self.wish, 2 * len(self.wish.config.points) - 1
-        sizes = {"measure.stay": min(stay, LONGEST // visits), "measure.thermalisation": 2}
+        wish = self.wish
+        sizes = {"measure.stay": min(stay, LONGEST // self.visits), "measure.thermalisation": 2}
         config = wish.granted(
             settings | wish.of_length(min(length, LONGEST // 2)) | sizes | wish.default_target
         )
@@ -78,7 +80,7 @@ class TripChooser:
 
     def _pilot(self, sketch: Evolution) -> tuple[Evolution, int]:
         """On the lattice itself, with a stay that is lengthened until it shows the slow modes."""
-        wish, visits = self.wish, 2 * len(self.wish.config.points) - 1
+        wish, visits = self.wish, self.visits
         planned, outcome = self._for_log_z(sketch, TRIPS)[0], sketch.outcome._replace(chunk=8)
         stay = max(SHORTEST_STAY // visits, 4 * (WINDOWS + 1), self.lessons.least_stay // 4)
         most = self._affordable(
@@ -87,26 +89,18 @@ class TripChooser:
         length = int(max(SHORTEST, min(planned / 4, most / 4, 32 * sketch.length)))
         config = self._config(sketch.settings, length, stay)
         outcome = first = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
-        tried, longest = (
-            Evolution(sketch.settings, length_of(config), first),
-            min(max(8000, 2 * planned), most) / visits,
-        )
+        tried = Evolution(sketch.settings, length_of(config), first)
+        longest = min(max(8000, 2 * planned), most) / visits
         while wish.is_free("measure.stay") and 3 * stay <= longest:
-            if (
-                not outcome.unsettled
-                and outcome.tau * 2 * TAUS_A_WINDOW * (WINDOWS + 1) < 1.5 * stay
-            ):
+            taus_a_window = stay / (WINDOWS + 1) / max(outcome.tau, 1e-9)
+            if taus_a_window > TAUS_A_WINDOW and not outcome.unsettled:
                 break
             config = self._config(sketch.settings, min(length, stay := 3 * stay), stay)
             outcome = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
         return tried._replace(outcome=outcome._replace(variance=first.variance)), config.stay
 
     def choose(self, sketch: Evolution) -> Candidate:
-        wish, measure, visits = (
-            self.wish,
-            self.wish.config.measure,
-            2 * len(self.wish.config.points) - 1,
-        )
+        wish, measure, visits = self.wish, self.wish.config.measure, self.visits
         tried, tried_stay = self._pilot(sketch)
         outcome = tried.outcome._replace(chunk=tried.outcome.lanes)
         wave = outcome.lanes * outcome.workers  # the trips that fill every thread once
@@ -117,32 +111,27 @@ class TripChooser:
         stay = max(math.ceil(taus * outcome.tau), tried_stay, self.lessons.least_stay)
         stay = min(max(stay, length // (2 * visits)), LONGEST_STAY)
         if not wish.is_for_log_z:
-            scaled = outcome._replace(target_spread=outcome.target_spread * tried_stay / stay)
+            spread = HOPE * outcome.target_spread * tried_stay / stay
+            scaled = outcome._replace(target_spread=spread)
             stay, trips = stay_and_count(scaled, stay, wish.error, 2 * least, 16 * stay)
             length = max(length, stay // 32)
 
         config = self._config(tried.settings, length, stay)
         sweeps = self._affordable(outcome, config, least, 1.0)
-        ways = (
-            2 if measure.relative or visits == 1 else 4
-        )  # a scan's moves are as long as the way there
+        # The moves of a scan are as long as the way to its first point.
+        ways = 2 if measure.relative or visits == 1 else 4
         if ways * length + visits * stay > sweeps:
             share = STAY_SHARE if wish.is_for_log_z else 0.9
             stay = int(max(min(stay, share * sweeps / visits), 4 * (WINDOWS + 1)))
             length = int(max(min(length, (sweeps - visits * stay) / ways), SHORTEST))
             config = self._config(tried.settings, length, stay)
         each = outcome.seconds(least * cost.of_trajectory(config), least) / least
-        trips = int(
-            min(wave * math.ceil(trips / wave), self.clock.planned() / each, measure.max_n_meas)
-        )
-        count = (
-            max(trips - trips % wave, least, measure.save_configs)
-            if wish.is_free("measure.n_meas")
-            else least
-        )
-        chosen = Candidate(
-            changed(config, {"measure.n_meas": count}), outcome, cost.of_run(config, count)
-        )
+        most = min(self.clock.planned() / each, measure.max_n_meas)
+        trips, count = int(min(wave * math.ceil(trips / wave), most)), least
+        if wish.is_free("measure.n_meas"):
+            count = max(trips - trips % wave, least, measure.save_configs)
+        config = changed(config, {"measure.n_meas": count})
+        chosen = Candidate(config, outcome, cost.of_run(config, count))
         self.clock.check(chosen, 0.0)
         return chosen
 

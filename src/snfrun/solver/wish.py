@@ -44,10 +44,8 @@ class Wish:
     @property
     def seconds(self) -> float:
         """For all of solve, pilots included."""
-        measure, minutes = (
-            self.config.measure,
-            theories.described(self.config.theory).solver_minutes,
-        )
+        measure = self.config.measure
+        minutes = theories.described(self.config.theory).solver_minutes
         if measure.minutes or measure.target_error or not self.is_free("measure.n_meas"):
             minutes = measure.minutes
         return 60 * minutes if minutes else math.inf

@@ -16,6 +16,8 @@ NO_SLOPES = "Slopes come with measure.scan_at, along a coupling of a built-in th
 _NEEDS = {
     "log_z_reverse": "measure.reverse=true",
     "log_z_bar": "measure.reverse=true",
+    "log_z_lower": "measure.round_trip=true",
+    "log_z_upper": "measure.round_trip=true",
     "log_z_second": "snfrun solve",
 }
 

@@ -26,7 +26,8 @@ from snfrun.schema import registry
 from snfrun.schema.settings import Config
 
 MOST_NUMBERS = 2**21  # in the fields of a probe
-IN_A_SCAN = r"(delta_)?(log_z(_lower|_upper)?|free_energy)|ess|reliable|pareto_k|n_eff"  # beside the observables
+# The names in scan/, beside those of the observables.
+IN_A_SCAN = r"(delta_)?(log_z(_lower|_upper)?|free_energy)|ess|reliable|pareto_k|n_eff"
 
 
 def users_components(config: Config) -> list[str]:

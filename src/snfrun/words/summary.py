@@ -78,7 +78,7 @@ def _verdict(results: Results) -> Rows:
         rows += [("doubt", first), *(("", line) for line in more)]
     if target := results.config["measure"]["target_error"]:
         outcome = "reached" if checks["target_reached"] else f"NOT REACHED: {_remedy(results)}"
-        name = LABELS.get(measure["target_of"], measure["target_of"])
+        name = labels(results.config["lattice"]["dim"]).get(of := measure["target_of"], of)
         rows.append(("target", f"Δ({name}) ≤ {target:g} {outcome}"))
     return rows
 
