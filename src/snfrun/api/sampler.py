@@ -124,7 +124,7 @@ class Sampler:
         samples = {"forward": forward}
         coverage.take(engine, hook, samples, steps)
         least = checks.UNSEEN_TRAJECTORIES / len(work)
-        findings = checks.of_coverage(*coverage.missed_share(samples, least))
+        findings = checks.of_coverage(*coverage.missed_share(self._flow, samples, least))
         self.doubt, self._unchecked = " ".join(f.doubt for f in findings) or None, []
 
     def sample(self, n: int, seed: int | None = None) -> tuple[Floats, Floats]:

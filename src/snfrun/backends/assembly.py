@@ -54,6 +54,7 @@ def assemble(flow: Flow, steps: Sequence[Step], first_draw: int = 0) -> Assembly
             constants.extend(step.prior.constants())
         elif isinstance(step, Transform):
             part = step.coupling
+            constants.extend(getattr(part, "constants", ()))
             columns[tile.WEIGHTS] = flow.offsets[id(next(part.parameters()))]
             columns[tile.PARITY], columns[tile.INVERSE] = part.parity, step.inverse
             columns[tile.OPTION] = getattr(part, "nets", 0)

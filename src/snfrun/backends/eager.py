@@ -208,8 +208,10 @@ class TorchProgram:
         every layer. The layers then go on from there, one at a time."""
         trace: list[Any] = []
         work = self.run(batch, trace=trace)[1]
-        trace = [(step, before, after) for step, before, after in trace if after.requires_grad]
-        outputs = [after for _, _, after in trace]
+        # A layer may give a gradient of its own work alone, and none of the field.
+        outputs = [
+            after if after.requires_grad else after.detach().requires_grad_() for *_, after in trace
+        ]
         upstream = torch.autograd.grad(work.sum(), outputs, materialize_grads=True)
         rows = np.zeros((batch.size, len(self.flow.weights)))
         for (step, before, _), grad_field in zip(trace, upstream, strict=True):

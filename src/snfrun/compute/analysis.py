@@ -79,7 +79,9 @@ class Analysis(Estimates):
 
     def _add_check(self, samples: dict[str, Samples]) -> None:
         least = self.estimates[f"{self.prefix}log_z"].error
-        missed, error = coverage.missed_share(samples, self.floor if self.has_points else least)
+        missed, error = coverage.missed_share(
+            self.flow, samples, self.floor if self.has_points else least
+        )
         self.evidence |= {"missed_share": missed, "check_samples": samples["check"].total}
         drifts = self._drift("check", samples["check"], "measure.thermalisation")
         self.findings += everywhere(checks.of_coverage(missed, error) + drifts)

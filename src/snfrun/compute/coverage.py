@@ -19,17 +19,18 @@ from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.samples import Samples
 from snfrun.compute.sampling import Summary, sample
+from snfrun.flow.flow import Flow
 from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
 PHASE_CHAINS = 64
-SPREAD_SITES = 2**21  # trajectories × sites, in which to look for rare ones
+SPREAD_SITES = 2**21  # trajectories × the numbers of a field, in which to look for rare ones
 
 
-def _log_ratio(forward: Samples) -> Estimate:
-    """ln(Z/Z₀) at the end of the protocol, which in a scan is the first point."""
-    scanned = "scan_work" in forward.kept
+def _log_ratio(flow: Flow, forward: Samples) -> Estimate:
+    """ln(Z/Z₀) after the last layer. In a scan that is the first point, unless layers follow it."""
+    scanned = "scan_work" in forward.kept and not flow.couplings.follow_scans
     tally = forward.tallies["scan"].at(0) if scanned else forward.tallies["final"]
     return estimate_of(tally.log_ratio())
 
@@ -43,7 +44,7 @@ def _sample_back(
     )
 
     # To see a missing share of the target as small as the error of ln Z takes about 1/error chains.
-    wanted = 3 / max(_log_ratio(forward).error, 1e-12)
+    wanted = 3 / max(_log_ratio(engine.flow, forward).error, 1e-12)
     affordable = SHARE_OF_STEPS * forward.total * forward_steps / averager.program.length
     fresh = Samples(max(least, int(min(wanted, affordable))), columns=forward.columns)
     check = samples.setdefault(f"check {sweeps}", fresh)
@@ -53,9 +54,11 @@ def _sample_back(
 
 
 def _sample_spread(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None:
-    forward, count = samples["forward"], SPREAD_SITES // engine.flow.lattice.volume
-    nearly_perfect = _log_ratio(forward).error < checks.UNSEEN_TRAJECTORIES / forward.total
-    if not nearly_perfect or count < 2 * forward.total:
+    forward, count = samples["forward"], SPREAD_SITES // engine.flow.model.size
+    nearly_perfect = (
+        _log_ratio(engine.flow, forward).error < checks.UNSEEN_TRAJECTORIES / forward.total
+    )
+    if not nearly_perfect or not checks.SHOWS_A_TAIL <= forward.total <= count / 2:
         return
     program = engine.program(engine.flow.training_steps())
 
@@ -107,12 +110,14 @@ def spread(samples: dict[str, Samples]) -> float:
     return math.sqrt(max(1 / samples["check spread"].tallies["final"].ess()[0] - 1, 0))
 
 
-def missed_share(samples: dict[str, Samples], least_error: float) -> tuple[float, float]:
+def missed_share(
+    flow: Flow, samples: dict[str, Samples], least_error: float
+) -> tuple[float, float]:
     """The share of the target that is out of the flow's reach, and the error of ln Z.
 
     A path is out of reach if one forward trajectory on it would move ln Z by more than its error.
     """
-    log_ratio = _log_ratio(samples["forward"])
+    log_ratio = _log_ratio(flow, samples["forward"])
     error = max(log_ratio.error, least_error, 1e-9)
     log_weights = samples["check"].kept["work"] - log_ratio.value  # the mean forward weight is 1
     return float(np.mean(log_weights > math.log1p(samples["forward"].total * error))), error

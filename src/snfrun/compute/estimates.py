@@ -51,7 +51,11 @@ class Estimates:
 
     @property
     def verdict(self) -> Verdict:
-        return Verdict(self.findings, len(self.scan["ess"].value) if self.scan else 1)
+        advice = self.flow.model.description.longer_flow or checks.LONGER_FLOW
+        found = [
+            f._replace(doubt=f.doubt.replace(checks.LONGER_FLOW, advice)) for f in self.findings
+        ]
+        return Verdict(found, len(self.scan["ess"].value) if self.scan else 1)
 
     @property
     def reliable_throughout(self) -> bool:

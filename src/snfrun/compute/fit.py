@@ -96,10 +96,10 @@ class _Fit:
     def __init__(self, engine: Engine, hook: Hook) -> None:
         self.engine, self.hook, self.settings = engine, hook, engine.config.train
         self.weights, self.key = engine.flow.weights.detach(), engine.streams.key("training")
-        self.program = engine.program(
-            engine.flow.training_steps(), self.settings.gradient == "local"
-        )
-        self.basis = smooth_basis(engine.flow, self.settings.knots)
+        steps = engine.flow.training_steps()
+        self.program = engine.program(steps, self.settings.gradient == "local")
+        own = engine.flow.couplings.fit_basis(steps)
+        self.basis = smooth_basis(engine.flow, self.settings.knots) if own is None else own
         self.damping = hook.saved.optimizer.get("damping", FIRST_DAMPING)
         self.settled = hook.saved.optimizer.get("settled", 0)  # rounds spent at the minimum
 

@@ -5,6 +5,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from snfrun import theories
+from snfrun.base.errors import InputError
 from snfrun.config import values
 from snfrun.config.overrides import key_of
 from snfrun.runs.find import find_flow
@@ -46,7 +48,12 @@ def _with_flow(job: Job, overrides: Sequence[str]) -> Job:
         stored = load_checkpoint(job.folder).config
         run = stored.get("run")
     else:
-        run, stored = find_flow(job.config, asked)
+        try:
+            run, stored = find_flow(job.config, asked)
+        except InputError:
+            if theories.described(job.config.theory).portable_layers:
+                return job
+            raise
     taken = {k: v for k, v in stored["train"].items() if not asked & {"train", f"train.{k}"}}
     train = values.convert("train", job.config.as_dict()["train"] | taken, TrainConfig)
     return replace(job, config=replace(job.config, run=str(run) if run else None, train=train))

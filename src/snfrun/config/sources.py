@@ -114,6 +114,8 @@ def _read(path: Path, config_name: str) -> tuple[Tree, str | None]:
             content.pop("train", None)
     elif group in registry.COMPONENTS and name in registry.users(group) and not package:
         content.setdefault("name", name)
+    elif group == "train" and path.is_relative_to(BUILT_IN):
+        content |= theories.described(library.theory).budgets.get(name, {})
     contents.mark_needed(content)
     if package == "_global_" or not name:
         try:

@@ -130,7 +130,9 @@ class Flow(nn.Module):
             step, steps = terms.times(terms.plus(point, here, -1), 1 / self.blocks_between), []
             for done in range(1, self.blocks_between + 1):
                 after = terms.plus(here, step, done)
-                steps += self.couplings.between_points(self.model, step, after) + blocks.at(after)
+                place = done - 1, max(self.n_sb, 1)
+                steps += self.couplings.between_points(self.model, step, after, *place)
+                steps += blocks.at(after)
             yield steps
 
     def _trained_path(self) -> list[Step]:
@@ -191,9 +193,10 @@ class Flow(nn.Module):
         return start + _backward(self._path(False, stay))
 
     def check_steps(self, thermalisation: int) -> list[Step]:
-        """Back through the protocol alone, from chains that mix well whatever the flow's update."""
-        start = self.start(self.model.chain(self.target, thermalisation), check=True, mix_well=True)
-        return start + _backward([step for stage in self.stages() for step in stage])
+        """Back through all the layers, from chains that mix well whatever the flow's update."""
+        end = self.points[-1] if self.couplings.follow_scans else self.target
+        start = self.start(self.model.chain(end, thermalisation), check=True, mix_well=True)
+        return start + _backward(self._trained_path())
 
 
 def _backward(path: list[Step]) -> list[Step]:

@@ -1,10 +1,11 @@
 """The coupling layers of a flow, and the steps that they add to a stage."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from torch import nn
 
+from snfrun.base.arrays import Floats
 from snfrun.flow.model import Model
 from snfrun.flow.steps import Step, Transform, Work
 from snfrun.physics import terms
@@ -31,6 +32,13 @@ class Layers(nn.ModuleList):
         layers = (Transform(self[i], self.fused_kernel) for i in range(first, last))
         return [Work(model, terms.times(before, -1)), *layers, Work(model, after)]
 
-    def between_points(self, model: Model, change: Coefficients, after: Coefficients) -> list[Step]:
-        """The same, for a stage on the way from one point of a scan to the next."""
+    def between_points(
+        self, model: Model, change: Coefficients, after: Coefficients, stage: int, stages: int
+    ) -> list[Step]:
+        """The same, for a stage on the way from one point of a scan to the next. `stages` is still
+        the protocol's number."""
         return [Work(model, change)]
+
+    def fit_basis(self, steps: Sequence[Step]) -> Floats | None:
+        """(weight, parameter) for a fit of these steps, or None to interpolate between blocks."""
+        return None

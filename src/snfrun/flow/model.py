@@ -54,6 +54,7 @@ class Recipe(NamedTuple):
     cost_of_sweep: Callable[[dict[str, Any]], float]  # from the config's `update`
     one_block: Settings | None = None  # a fitted flow without sweeps, if that may pay
     between_sweeps: Settings | None = None  # the same, with a block before each sweep
+    layers_a_block: int = 1  # n_ab/n_sb of that flow
 
 
 class Model:
@@ -136,6 +137,13 @@ class Model:
     def rounding(self, flow: "Flow", means: Means, in_kernels: bool) -> float:
         """The bias of ln Z that rounding may cause, in units of the rounding error."""
         raise NotImplementedError
+
+    def field_bytes(
+        self, threads: int, in_kernels: bool, training: bool, shown: bool
+    ) -> float | None:
+        """The peak memory for fields, or None for `vetting.memory`'s estimate. They are `shown` if
+        they are saved, or given to a user's observable."""
+        return None
 
     def try_out(self, flow: "Flow", source: Callable[[int], Any]) -> None:
         """Refuse a slip in a user's code. `source(n)` gives the `Randomness` of n fields."""

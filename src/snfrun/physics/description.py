@@ -34,6 +34,12 @@ class Description:
     couplings_of: Callable[[dict[str, Any]], dict[str, Any]] = lambda coefficients: {}
     solver_minutes: float | None = 5  # that solve takes at most, if it is given no target
     scales: Mapping[tuple[str, int], Scale] = field(default_factory=dict)  # by action and dimension
+    # By the name in `train=`: the keys in which its layers need another budget than conf/ has.
+    budgets: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    portable_layers: bool = False  # whether they work untrained, and their weights for any n_ab
+    longer_flow: str | None = None  # the advice on poor weights, where the usual one misleads
+    # For `snfrun export`: a file's name and content, from a saved field and its number.
+    export: Callable[[Any, int], tuple[str, bytes]] | None = None
     has_kernels: bool = True
     is_linear: bool = True  # whether the action's coefficients are linear in each coupling
     # For keys that it lacks, in lower case and without underscores: other names of its own keys,

@@ -4,6 +4,7 @@ import logging
 from pathlib import Path
 from typing import Any
 
+from snfrun import theories
 from snfrun.backends.program import stream_key
 from snfrun.base.errors import InputError
 from snfrun.base.text import shown
@@ -94,11 +95,24 @@ def _check_plugins(job: Job, stored: Checkpoint, origin: str) -> None:
 def _check_source(job: Job, source: Checkpoint, config: Config) -> None:
     here, origin = config.as_dict(), shown(Path(str(config.run)))
     _check_plugins(job, source, origin)
-    fixed = ("n_ab", "coupling") + (("train",) if job.command == "measure" else ())
+    portable = theories.described(config.theory).portable_layers
+    fixed: tuple[str, ...] = (
+        ("coupling",)
+        if portable and config.n_ab and source.config["n_ab"]
+        else ("n_ab", "coupling")
+    )
+    fixed += ("train",) if job.command == "measure" else ()
     if changes := differences(source.config, here, fixed):
         raise InputError(
             f"{describe(changes)} would change the trained layers of {origin}. "
             "Leave that out, or train a new flow without run=."
+        )
+    if config.n_ab and (changes := differences(source.config, here, ("action",))).get(
+        "action.name"
+    ):
+        raise InputError(
+            f"the layers of {origin} were trained for action={changes['action.name'][0]}. "
+            "Train a new flow without run=."
         )
     resized, name = differences(source.config, here, ("lattice",)), config.coupling["name"]
     if config.n_ab and "lattice.dim" in resized:

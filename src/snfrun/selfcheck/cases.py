@@ -60,6 +60,9 @@ def _config(base: Config, case: Case) -> Config:
 def _disturb(flow: Flow, seed: int) -> None:
     """Random weights: as large as leaves the flow usable. Any weights give exact results."""
     generator = torch.Generator().manual_seed(seed)
+    if flow.model.description.portable_layers:  # their first guess is far from the identity
+        flow.weights.copy_(0.2 * torch.randn(flow.weights.shape, generator=generator))
+        return
     fields = 0.7 * torch.randn(64, *flow.lattice.shape, generator=generator)
     change, initial = torch.randn(flow.weights.shape, generator=generator), flow.weights.clone()
 

@@ -7,7 +7,8 @@ import torch
 
 from snfrun.compute.build import build_model, choice_of
 from snfrun.compute.measure import scan_bins
-from snfrun.host import resources
+from snfrun.host import devices, resources
+from snfrun.schema import registry
 from snfrun.schema.settings import Config
 
 
@@ -27,10 +28,13 @@ def memory_needs(command: str, config: Config) -> dict[str, float]:
         fields += int(taped * (3 + hidden)) + config.n_sb * sweeps
         copies_of_weights = 8 + 3 * threads
     per_site = 64 * threads * fields + 4 * layers + 24 * model.lattice.dim
+    shown = bool(measure.save_configs or registry.users("observable"))
+    own = model.field_bytes(threads, devices.choose(config)[1] == "fused", training, shown)
     per_sample = 32 + 8 * len(config.scan.at)
     per_sample += (64 if measure.reverse else 0) + (256 if measure.independence_mh else 0)
     needs: dict[str, float] = {
-        "lattice.dim, lattice.ns, lattice.nt, n_ab and n_sb": model.size * per_site,
+        "lattice.dim, lattice.ns, lattice.nt, n_ab and n_sb": 0 if own else model.size * per_site,
+        "lattice.dim, lattice.ns, lattice.nt and threads": own or 0,
         "n_ab and the coupling's size": 4 * weights * layers * copies_of_weights,
         "n_sb, measure.stay and update.sweeps": 300 * config.blocks * sweeps,
     }
