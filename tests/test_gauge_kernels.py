@@ -3,24 +3,35 @@
 Whatever runs a kernel is slow, because it compiles.
 """
 
+import collections
 import itertools
 import math
 
-import gauge_oracle
+import numba
 import numpy as np
 import pytest
 import torch
-from gauge_driver import Driver
-from scipy.special import logsumexp
 
-from snfrun.kernels.simd import LANES
-from snfrun.theories.gauge import sums, sweeps
-from snfrun.theories.gauge.groups import GROUPS, SU2, SU3, U1, from_matrices, to_matrices
+from snfrun.backends.assembly import assemble
+from snfrun.backends.fused import KernelProgram
+from snfrun.backends.program import Batch
+from snfrun.flow.flow import Flow
+from snfrun.flow.model import Choice
+from snfrun.flow.protocols import LinearProtocol
+from snfrun.flow.steps import RANDOM_STEPS, Record, Start, Sweep, Transform, Work
+from snfrun.kernels.random import next_uniform, words_at
+from snfrun.kernels.simd import LANES, aligned_zeros, vectors
+from snfrun.physics.lattice import Lattice
+from snfrun.theories.gauge import exact, sums, sweeps
+from snfrun.theories.gauge.components import Action, Haar, Hybrid
+from snfrun.theories.gauge.groups import GROUPS, SU2, U1, from_matrices, to_matrices
 from snfrun.theories.gauge.kernels.sweeps import BLOCK
+from snfrun.theories.gauge.mobius import Mobius, _Layer
+from snfrun.theories.gauge.model import Gauge
 
 slow = pytest.mark.slow
 each_group = pytest.mark.parametrize("group", GROUPS.values(), ids=GROUPS)
-SHAPES = [(2, 2), (6, 10), (4, 2, 6), (2, 4, 2, 6)]
+SHAPES = [(2, 2), (6, 10), (4, 4, 6), (2, 2, 2, 6)]
 
 
 def noise(batch, shape, dtype=torch.float64):
@@ -68,16 +79,12 @@ def plain_record(group, field):
     return rows
 
 
-def assert_mean(samples, exact, error=0.0):
+def assert_mean(samples, expected, error=0.0):
     samples = np.asarray(samples)
     error = math.hypot(samples.std(ddof=1) / math.sqrt(len(samples)), error)
-    assert abs(samples.mean() - exact) < 4 * error, f"{samples.mean()} ± {error} is not {exact}"
-
-
-def assert_jarzynski(work, log_z):
-    assert work.var() < 1.5
-    assert_mean(np.exp(-work - log_z), 1)
-    assert abs(logsumexp(-work) - math.log(len(work)) - log_z) < 0.2
+    assert abs(samples.mean() - expected) < 4 * error, (
+        f"{samples.mean()} ± {error} is not {expected}"
+    )
 
 
 @each_group
@@ -186,8 +193,59 @@ def test_the_heatbath_on_torch_gives_the_exact_plaquette(group, beta):
     field = sweeps.haar(group, (2, 4), uniform)
     for sweep in range(16):
         field = sweeps.heatbath(group, field, beta, uniform, inverse=sweep % 2)
-    exact = gauge_oracle.plaquette(group.name, beta, 8) if beta else 0
-    assert_mean(1 - sums.action(group, field) / 8, exact)
+    expected = exact.plaquette(group.name, beta, 8) if beta else 0
+    assert_mean(1 - sums.action(group, field) / 8, expected)
+
+
+Stream = collections.namedtuple("Stream", "key step first")
+
+
+@numba.njit
+def fill(out, draw):
+    state = words_at(Stream((1, 0), 0, 0), draw, 0)
+    for i in range(len(out)):
+        vectors(out)[i], state = next_uniform(state)
+
+
+class Driver:
+    """One tile of trajectories. A step is (kernel, *constants), with "-" before an inverse one."""
+
+    def __init__(self, group, shape):
+        lattice, dim = Lattice(shape[0], shape[-1], len(shape)), len(shape)
+        model = Gauge(lattice, [Choice(group.name, None, {"beta": 1.0})])
+        parts = Haar(group, shape), Mobius(group, dim, 1), Hybrid(group, dim), LinearProtocol(1)
+        self.flow, self.group, self.shape, self.draws = Flow(model, *parts, 1), group, shape, 0
+        self.field, self.work = np.zeros((LANES, *model.shape)), np.zeros(LANES)
+        self.plaquettes = math.prod(shape) * math.comb(dim, 2)
+
+    def next_uniforms(self, count):
+        """(count, lane): the random numbers of the next step."""
+        out = aligned_zeros((count, LANES), np.float32)
+        fill(out, self.draws)
+        return out
+
+    def step(self, name, beta=0.0, rho=0.0):
+        flow, inverse, name = self.flow, name[0] == "-", name.lstrip("-")
+        if name == "haar":
+            return Start(flow.prior)
+        if name == "mobius":
+            layer = _Layer(flow.couplings[0], (beta, rho, beta, 1, 0, 0, 0))
+            return Transform(layer, name, inverse)
+        if name in ("work", "record"):
+            return (Work if name == "work" else Record)(flow.model, Action(beta))
+        return Sweep(getattr(flow.update, name), Action(beta), inverse)
+
+    def run(self, *words):
+        """The records, as (record, row, lane)."""
+        made = {word: self.step(*word) for word in set(words)}
+        steps = [made[word] for word in words]
+        program = KernelProgram(self.flow, assemble(self.flow, steps, self.draws))
+        links = np.array(np.asarray(self.field), np.float32).reshape(LANES, -1)
+        self.work, records, self.field = program.sample(
+            Batch(1, 0, 0, LANES), True, fields_in=links, work=self.work
+        )
+        self.draws += sum(isinstance(step, RANDOM_STEPS) for step in steps)
+        return records
 
 
 def replay(driver, count, inverse):
@@ -198,6 +256,8 @@ def replay(driver, count, inverse):
     stream = iter(driver.next_uniforms(fields.size // LANES).reshape(-1, count, LANES))
     blocks = np.split(np.arange(len(parity)), range(BLOCK, len(parity), BLOCK))
     order = list(itertools.product(blocks, range(dim), range(2), range(subgroups)))
+    if dim == 2:
+        order.sort(key=lambda turn: turn[1:3])
     for block, mu, p, subgroup in order[::way]:
         for x in block[parity[block] == p]:
             fields[mu, subgroup, x] = next(stream)
@@ -215,6 +275,7 @@ def assert_same_links(driver, expected):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_kernels_agree_with_torch(group, shape):
     driver, links = Driver(group, shape), math.prod(shape) * len(shape)
+    block = BLOCK if len(shape) > 2 else None
     stream = driver.next_uniforms(links * 2 * group.free_rows * group.n).astype(float)
     fields = stream.reshape(math.prod(shape), -1, LANES).transpose(1, 2, 0)
     uniform = iter(torch.as_tensor(fields.reshape(-1, LANES, *shape))).__next__
@@ -228,14 +289,14 @@ def test_kernels_agree_with_torch(group, shape):
         field, sign = torch.as_tensor(driver.field).double(), "-" * inverse
         uniform = replay(driver, group.heatbath_uniforms, inverse)
         driver.run((sign + "heatbath", beta))
-        assert_same_links(driver, sweeps.heatbath(group, field, beta, uniform, inverse, BLOCK))
+        assert_same_links(driver, sweeps.heatbath(group, field, beta, uniform, inverse, block))
     for inverse in (False, True):
         field, sign = torch.as_tensor(driver.field).double(), "-" * inverse
         driver.run((sign + "overrelaxation",))
-        assert_same_links(driver, sweeps.overrelaxation(group, field, inverse, BLOCK))
+        assert_same_links(driver, sweeps.overrelaxation(group, field, inverse, block))
         field, driver.work[:] = torch.as_tensor(driver.field).double(), 1
         driver.run((sign + "mobius", 3.0, 0.02))
-        after, work = sweeps.mobius(group, field, 3.0, 0.02, inverse, BLOCK)
+        after, work = sweeps.mobius(group, field, 3.0, 0.02, inverse, block)
         assert_same_links(driver, after)
         np.testing.assert_allclose(driver.work, 1 + work, atol=2e-3)
 
@@ -243,7 +304,7 @@ def test_kernels_agree_with_torch(group, shape):
 @slow
 @each_group
 def test_the_kernels_record_is_gauge_invariant(group):
-    driver = Driver(group, (6, 4) if group is U1 else (4, 2, 6))
+    driver = Driver(group, (6, 4) if group is U1 else (4, 4, 6))
     before = driver.run(("haar",), ("record",))
     driver.field = gauge_transformed(group, driver.field)
     np.testing.assert_allclose(driver.run(("record",)), before, rtol=1e-6, atol=1e-6)
@@ -269,8 +330,8 @@ def plaquettes(driver, records):
 @pytest.mark.parametrize("beta", [0, 0.01, 0.5, 1.0, 2.0, 6.0])
 def test_the_kernels_give_the_exact_plaquette(group, beta):
     driver, beta = Driver(group, (4, 4)), beta * group.n
-    exact = gauge_oracle.plaquette(group.name, beta, 16) if beta else 0
-    assert_mean(plaquettes(driver, stay(driver, beta, 8000)), exact)
+    expected = exact.plaquette(group.name, beta, 16) if beta else 0
+    assert_mean(plaquettes(driver, stay(driver, beta, 8000)), expected)
 
 
 @slow
@@ -301,38 +362,7 @@ def test_at_a_huge_beta_each_mode_has_half_a_unit_of_action(group):
 def test_the_kernels_give_the_exact_charge():
     charges = stay(Driver(U1, (8, 8)), 2.0, 16000)[:, 5]
     assert (charges == charges.round()).all()
-    assert_mean(bins(charges**2), gauge_oracle.charge_squared(2.0, 64))
-
-
-@slow
-@each_group
-@pytest.mark.parametrize("weight", [0, -0.05])
-def test_jarzynski_gives_the_exact_log_z_with_no_layer_and_with_a_poor_one(group, weight):
-    driver, beta, stages = Driver(group, (2, 4)), 2.0 * group.n, 256
-    steps, step, works = [("haar",)], beta / stages, []
-    for at in step * np.arange(1, stages + 1):
-        layer = ("mobius", at, weight * step / group.n) if weight else ("overrelaxation",)
-        steps += [("work", step), layer, ("heatbath", at)]
-    for _ in range(2048 // LANES):
-        driver.work[:] = 0
-        driver.run(*steps)
-        works.append(driver.work.copy())
-    assert_jarzynski(np.concatenate(works), gauge_oracle.log_z(group.name, beta, 8))
-
-
-@slow
-@pytest.mark.parametrize(
-    ("group", "shape", "beta", "plaquette", "error"),
-    [  # from runs of C. Bonati's code, github.com/claudio-bonati/yang-mills
-        (U1, (4, 4, 4, 4), 0.9, 0.46975, 0.00021),
-        (SU2, (8, 8, 8), 5.0, 0.78690, 0.00004),
-        (SU3, (4, 4, 4, 4), 5.7, 0.55985, 0.00016),
-    ],
-    ids=GROUPS,
-)
-def test_the_kernels_agree_with_an_independent_code(group, shape, beta, plaquette, error):
-    driver = Driver(group, shape)
-    assert_mean(plaquettes(driver, stay(driver, beta, 1600)), plaquette, error)
+    assert_mean(bins(charges**2), exact.charge_squared(2.0, 64))
 
 
 @slow

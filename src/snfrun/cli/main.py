@@ -10,7 +10,7 @@ from snfrun.base.errors import InputError, unknown_name
 from snfrun.cli.stdio import prepare_streams
 from snfrun.config.groups import GROUPS, JOB_COMMANDS, built_in_options
 
-COMMANDS = (*JOB_COMMANDS, "report", "check")
+COMMANDS = (*JOB_COMMANDS, "report", "export", "check")
 
 HELP = """\
 snfrun: free energies of lattice field theories from stochastic normalizing flows
@@ -19,11 +19,13 @@ snfrun: free energies of lattice field theories from stochastic normalizing flow
   snfrun train   [key=value ...]   train a flow, measure with it, write one run folder
   snfrun measure [key=value ...]   measure with a trained flow, or with n_ab=0
   snfrun report  PATH ... [--out DIR] [--csv FILE]   a table and figures of runs
+  snfrun export  RUN [--out DIR]   saved SU(3) links as NERSC files
   snfrun check   [device=...]      test this machine against exact values, and time it
 
 Examples
   snfrun train +experiment={experiment}
   snfrun solve lattice.size=32 measure.target_error=1e-5
+  snfrun solve action=su3 lattice.size=4
   snfrun measure run=outputs/... lattice.ns=64 measure.n_meas=1e6
   snfrun train -m +experiment={experiment} n_ab=6,12,24 n_sb=0,6,12,24
   snfrun train resume=outputs/...
@@ -63,6 +65,10 @@ def _dispatch(arguments: Sequence[str]) -> int:
         from snfrun.cli.report import report
 
         return report(rest)
+    if command == "export":
+        from snfrun.cli.export import export
+
+        return export(rest)
     if command == "check":
         from snfrun.cli.check import check
 

@@ -2,9 +2,10 @@
 
 from snfrun.physics.description import Description
 from snfrun.theories.custom.description import DESCRIPTION as CUSTOM
+from snfrun.theories.gauge.description import DESCRIPTION as GAUGE
 from snfrun.theories.scalar.description import DESCRIPTION as SCALAR
 
-DESCRIPTIONS = (SCALAR,)
+DESCRIPTIONS = (SCALAR, GAUGE)
 DEFAULT = next(iter(SCALAR.actions))
 ACTIONS = {name: action for some in DESCRIPTIONS for name, action in some.actions.items()}
 OBSERVABLES = {name: o for some in DESCRIPTIONS[::-1] for name, o in some.observables.items()}

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from snfrun.arrays import Floats
+from snfrun.base.arrays import Floats
 
 # The rows of a record. The two actions are Σ (1 − Re tr U_p / N) over the plaquettes that lie in
 # space, and over those that extend in time. The Polyakov loop is the mean of tr/N. The topological
@@ -19,6 +19,7 @@ RECORD_ROWS = ("work", "action_space", "action_time", "polyakov_re", "polyakov_i
 TINY = 1e-15  # added to a length that is divided by, since staples can cancel exactly
 WEAK = 1.7  # below this α Creutz's proposal is accepted more often than Kennedy and Pendleton's
 CIRCLE_TRIES = 2  # of the U(1) heatbath: one succeeds at least 65 times in 100, and two 88 times
+WEIGHTS, LARGEST_EXPONENT = 4, 10.0  # of the Möbius layer
 
 
 class Group(NamedTuple):

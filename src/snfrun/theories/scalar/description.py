@@ -72,7 +72,10 @@ DESCRIPTION = Description(
     solver_minutes=None,
     aliases={"lambda": "lam", "λ": "lam", "κ": "kappa"},
     conventions={
-        "beta|β": "snfrun uses the hopping parameter κ = β/2: set action.kappa to half of your β.",
+        "beta|β": (
+            "For φ⁴, snfrun uses the hopping parameter κ = β/2: set action.kappa to half of your "
+            "β. For a gauge theory, add action=u1, action=su2 or action=su3."
+        ),
         "m|m0|m0?2|m0?sq(uared?)?|mass(2|sq|squared)?|mu2|musq|g|g0": (
             "snfrun uses action.kappa and action.lam. For Σ [½(∇ϕ)² + ½m²ϕ² + gϕ⁴] in d "
             "dimensions, solve (2d + m²)κ = 1 − 2λ with λ = 4κ²g; for "

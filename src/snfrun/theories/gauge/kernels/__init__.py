@@ -1,2 +1,2 @@
 """The gauge theories' kernels. Vector (site · dim + μ) · components + r of a tile's field is
-component r of that link. None has a backward pass, and none uses the tape."""
+component r of that link. No gradient passes through the links."""

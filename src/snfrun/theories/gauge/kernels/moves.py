@@ -162,7 +162,10 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
                 at[r] = factor * at[r]
 
     @kernel_of(group)
-    def mobius(slots: Field, count: int, coupling: float, rho: float, work: Field) -> None:
+    def mobius(
+        slots: Field, count: int, coupling: float, rho: float, work: Field, sums: Field
+    ) -> None:
+        """`sums` gains the rise of Σ k cos θ, and ln|det J|."""
         for k in range(count):
             at = advance(slots, k * SLOT)
             square = length_squared(at)
@@ -183,5 +186,6 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
             excess, product = (excess + stretch) + excess * stretch, product + product * stretch
         log_product = where(product < 0.5, log(product), _log1p(excess))
         work[0] = work[0] - convert(coupling * rise + sphere * log_product, np.float64)
+        sums[0], sums[1] = sums[0] + rise, sums[1] + sphere * log_product
 
     return heatbath, overrelaxation, mobius

@@ -2,18 +2,22 @@
 
 A sweep finishes BLOCK consecutive sites before it goes on, so that their links and their
 neighbours' are read from the cache. Within a block it takes the links in torch's order.
+
+In two dimensions the whole sweep has torch's order. An overrelaxation there swaps two plaquettes,
+so a sweep row by row would carry one across the lattice, and a layer's work on it would pile up.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 
 from snfrun.kernels.elementary import log
 from snfrun.kernels.random import next_uniform, words_at
-from snfrun.kernels.simd import Array, Field, advance, full, sqrt, vectors_of
+from snfrun.kernels.simd import Array, Field, advance, convert, full, sqrt, vectors_of
 from snfrun.kernels.sites import CENTRE
 from snfrun.kernels.tile import CONSTANTS, DRAW, INVERSE, Tile
-from snfrun.theories.gauge.groups import SU3, TINY, Group
+from snfrun.theories.gauge.groups import LARGEST_EXPONENT, SU3, TINY, WEIGHTS, Group
 from snfrun.theories.gauge.kernels import algebra
 from snfrun.theories.gauge.kernels.moves import SLOT, moves, on_circle
 from snfrun.theories.gauge.kernels.sums import step_up
@@ -93,8 +97,8 @@ def _staples_kernel(group: Group) -> Any:
     return staples
 
 
-def sweep_kernels(group: Group) -> tuple[Any, Any, Any]:
-    """The heatbath, with the constant β; overrelaxation; and the Möbius layer, with β and ρ."""
+def sweep_kernels(group: Group) -> tuple[Any, Any, Any, Any]:
+    """The heatbath, overrelaxation, and both passes of the layer of `gauge.mobius`."""
     n, size, subgroups = group.n, group.components, len(group.subgroups)
     offsets = tuple((2 * n * i, 2 * n * j) for i, j in group.subgroups)
     sum_staples, (heat, reflect, squeeze) = _staples_kernel(group), moves(group)
@@ -102,39 +106,42 @@ def sweep_kernels(group: Group) -> tuple[Any, Any, Any]:
     unitarise = unrolled(algebra.unitarise, group, True)
 
     @kernel_of(group)
-    def sweep(tile: Tile, move: int, inverse: int, beta: float, rho: float) -> None:
+    def sweep(tile: Tile, move: int, inverse: int, beta: float, rho: float, tape: Field) -> None:
         dim, half = len(tile.shape), tile.volume // 2
         slots, staples = advance(tile.spare, _SLOTS), advance(tile.spare, _STAPLES)
         blocks, stride, coupling = (half + _RUN - 1) // _RUN, dim * size, beta / n
-        for block in range(blocks):
-            start = _RUN * (blocks - 1 - block if inverse else block)
+        for count_up in range(2 * dim * blocks):
+            number = 2 * dim * blocks - 1 - count_up if inverse else count_up
+            if dim == 2:
+                turn, block = divmod(number, blocks)
+            else:
+                block, turn = divmod(number, 2 * dim)
+            (mu, parity), start = divmod(turn, 2), _RUN * block
             count = min(_RUN, half - start)
             later = max(0, start - _RUN) if inverse else min(start + _RUN, half - count)
-            for turn in range(2 * dim):
-                mu, parity = divmod(2 * dim - 1 - turn if inverse else turn, 2)
-                sites, coming = (
-                    tile.sites[parity, start : start + count],
-                    tile.sites[parity, later:],
-                )
-                sum_staples(staples, tile.field, sites, tile.sites[1 - parity], coming, mu)
-                links = advance(tile.field, mu * size)
-                for subgroup in range(subgroups):
-                    i, j = offsets[subgroups - 1 - subgroup if inverse else subgroup]
-                    for k in range(count):
-                        u, s = advance(links, sites[k, CENTRE] * stride), advance(staples, k * size)
-                        slot = advance(slots, k * SLOT)
-                        project(slot, advance(u, i), advance(u, j), advance(s, i), advance(s, j))
-                    if move == _HEATBATH:
-                        heat(slots, count, coupling, tile.spare)
-                    elif move == _OVERRELAXATION:
-                        reflect(slots, count)
-                    else:
-                        squeeze(slots, count, coupling, rho, tile.work)
-                    for k in range(count):
-                        u = advance(links, sites[k, CENTRE] * stride)
-                        rotate(advance(slots, k * SLOT), advance(u, i), advance(u, j))
+            sites, coming = (
+                tile.sites[parity, start : start + count],
+                tile.sites[parity, later:],
+            )
+            sum_staples(staples, tile.field, sites, tile.sites[1 - parity], coming, mu)
+            links = advance(tile.field, mu * size)
+            for subgroup in range(subgroups):
+                i, j = offsets[subgroups - 1 - subgroup if inverse else subgroup]
                 for k in range(count):
-                    unitarise(advance(links, sites[k, CENTRE] * stride))
+                    u, s = advance(links, sites[k, CENTRE] * stride), advance(staples, k * size)
+                    slot = advance(slots, k * SLOT)
+                    project(slot, advance(u, i), advance(u, j), advance(s, i), advance(s, j))
+                if move == _HEATBATH:
+                    heat(slots, count, coupling, tile.spare)
+                elif move == _OVERRELAXATION:
+                    reflect(slots, count)
+                else:
+                    squeeze(slots, count, coupling, rho, tile.work, tape)
+                for k in range(count):
+                    u = advance(links, sites[k, CENTRE] * stride)
+                    rotate(advance(slots, k * SLOT), advance(u, i), advance(u, j))
+            for k in range(count):
+                unitarise(advance(links, sites[k, CENTRE] * stride))
 
     # A move is passed as an int64, or numba would compile `sweep` anew for each literal.
     @kernel_of(group)
@@ -142,15 +149,30 @@ def sweep_kernels(group: Group) -> tuple[Any, Any, Any]:
         words = vectors_of(tile.spare, np.int32)
         words[0], words[1], words[2], words[3] = words_at(tile, row[DRAW], 0)
         beta = tile.constants[row[CONSTANTS]]
-        sweep(tile, np.int64(_HEATBATH), row[INVERSE], beta, np.float32(0))
+        sweep(tile, np.int64(_HEATBATH), row[INVERSE], beta, np.float32(0), tape)
 
     @kernel_of(group)
     def overrelaxation(tile: Tile, row: Array, tape: Field) -> None:
-        sweep(tile, np.int64(_OVERRELAXATION), row[INVERSE], np.float32(0), np.float32(0))
+        sweep(tile, np.int64(_OVERRELAXATION), row[INVERSE], np.float32(0), np.float32(0), tape)
 
     @kernel_of(group)
     def mobius(tile: Tile, row: Array, tape: Field) -> None:
-        beta, rho = tile.constants[row[CONSTANTS]], tile.constants[row[CONSTANTS] + 1]
-        sweep(tile, np.int64(_MOBIUS), row[INVERSE], beta, -rho if row[INVERSE] else rho)
+        constants, exponent = tile.constants[row[CONSTANTS] :], 0.0
+        for j in range(WEIGHTS):
+            exponent += constants[3 + j] * tile.weights[j]
+        rho = np.float32(constants[1] * math.exp(min(exponent, LARGEST_EXPONENT)))
+        tape[0] = tape[1] = full(0, np.float32)
+        sweep(
+            tile, np.int64(_MOBIUS), row[INVERSE], constants[0], -rho if row[INVERSE] else rho, tape
+        )
 
-    return heatbath, overrelaxation, mobius
+    @kernel_of(group)
+    def mobius_backward(tile: Tile, row: Array, tape: Field) -> None:
+        constants = tile.constants[row[CONSTANTS] :]
+        gain = tile.grad_work[0] * (tape[0] * (constants[2] / n) + tape[1])
+        for j in range(WEIGHTS):
+            tile.grad_weights[j] = tile.grad_weights[j] - convert(
+                gain * constants[3 + j], np.float64
+            )
+
+    return heatbath, overrelaxation, mobius, mobius_backward

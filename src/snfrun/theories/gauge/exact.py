@@ -9,8 +9,10 @@ import numpy as np
 from scipy.integrate import quad
 from scipy.special import ive, logsumexp
 
+from snfrun.base.arrays import Floats
 
-def coefficients(group, beta, most=40):
+
+def coefficients(group: str, beta: float, most: int = 40) -> Floats:
     """For each representation: the one-plaquette integral of its character, over its dimension."""
     n = np.arange(-most, most + 1)
     if group == "u1":
@@ -25,22 +27,22 @@ def coefficients(group, beta, most=40):
     return np.array(found)
 
 
-def log_z(group, beta, plaquettes):
+def log_z(group: str, beta: float, plaquettes: int) -> float:
     c = coefficients(group, beta)
     return logsumexp(plaquettes * np.log(c[c > 0]))
 
 
-def plaquette(group, beta, plaquettes, h=1e-4):
+def plaquette(group: str, beta: float, plaquettes: int, h: float = 1e-4) -> float:
     """⟨Re tr U_p / N⟩."""
     rise = log_z(group, beta + h, plaquettes) - log_z(group, beta - h, plaquettes)
     return 1 + rise / (2 * h * plaquettes)
 
 
-def charge_squared(beta, plaquettes):
+def charge_squared(beta: float, plaquettes: int) -> float:
     """⟨Q²⟩ of U(1), with Q the sum of the plaquette angles in (−π, π], over 2π."""
 
-    def moment(n, power, wave):
-        def integrand(x):
+    def moment(n: int, power: int, wave: np.ufunc) -> float:
+        def integrand(x: float) -> float:
             return np.exp(beta * (np.cos(x) - 1)) * (x / 2 / np.pi) ** power * wave(n * x)
 
         return quad(integrand, 0, np.pi)[0]

@@ -1,0 +1,2 @@
+name: su2
+beta: 2.4

@@ -1,0 +1,2 @@
+name: su3
+beta: 6.0

@@ -1,0 +1,179 @@
+"""The tables of docs/gauge.md."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import torch
+from common import marked, print_tables, row, run, seconds, shown
+
+from snfrun.backends.assembly import assemble
+from snfrun.backends.eager import TorchProgram
+from snfrun.backends.fused import KernelProgram
+from snfrun.backends.program import Batch
+from snfrun.base.arrays import Floats
+from snfrun.base.text import with_error
+from snfrun.compute.build import build_flow
+from snfrun.config.plan import Request, planning
+from snfrun.flow.blocks import Blocks
+from snfrun.flow.flow import Flow
+from snfrun.flow.steps import Record, Start, Step, Sweep, Work
+from snfrun.kernels.simd import LANES
+from snfrun.theories.gauge import exact
+from snfrun.theories.gauge.components import Action
+
+BETA = {"u1": 1.1, "su2": 2.5, "su3": 6.0}
+THREADS = 2
+
+
+def flow_of(group: str, size: int, more: str = "") -> Flow:
+    line = f"action={group} action.beta={BETA[group]} lattice.dim=4 lattice.size={size} {more}"
+    with planning(Request("train", line.split())) as planner:
+        return build_flow(planner.expand().jobs[0].job.config)
+
+
+def kernels(flow: Flow, steps: Sequence[Step]) -> KernelProgram:
+    return KernelProgram(flow, assemble(flow, steps))
+
+
+def link_times(group: str, size: int, on_torch: bool = False) -> list[float]:
+    """Nanoseconds a link of a heatbath, an overrelaxation, a layer and an action sum."""
+    flow = flow_of(group, size, "update=hybrid n_ab=1")
+    action, count, links = flow.target, 2 if on_torch else LANES, 4 * size**4
+    heatbath, overrelaxation = (Sweep(flow.update.moves(n)[0], action) for n in (0, 1))
+    layer = flow.couplings.between_points(flow.model, Action(1e-3), action, 0, 1)[1]
+    repeats = 2 if on_torch else max(3, 10**7 // flow.model.size)
+
+    def best(steps: list[Step]) -> float:
+        steps = [Start(flow.prior), *[heatbath] * (1 if on_torch else 3), *steps]
+        program, times = (TorchProgram if on_torch else kernels)(flow, steps), []
+        for _ in range(2):
+            began = time.thread_time()
+            program.sample(Batch(0, 0, 0, count))
+            times.append(time.thread_time() - began)
+        return min(times)
+
+    start, timed = best([]), (heatbath, overrelaxation, layer, Work(flow.model, action))
+    return [1e9 * (best([step] * repeats) - start) / (repeats * links * count) for step in timed]
+
+
+def speed() -> None:
+    """Nanoseconds a link, on one thread."""
+    torch.set_num_threads(1)
+    row("theory", "heatbath", "overrelaxation", "layer", "action", "against 8⁴", heading=True)
+    for group in BETA:
+        small = link_times(group, 8)
+        for title, times in {
+            "8⁴": small,
+            "16⁴": link_times(group, 16),
+            "8⁴, torch": link_times(group, 8, on_torch=True),
+        }.items():
+            ratio = sum(times[:2]) / sum(small[:2])
+            row(f"{group}, {title}", *(f"{t:.1f}" for t in times), f"{ratio:.2f}×")
+
+
+def _process(line: str, **environment: str) -> tuple[float, int]:
+    """The seconds and the peak bytes of `snfrun measure`. The peak is the process's own count."""
+    code = (
+        "import sys; from snfrun.cli.main import main; assert not main(sys.argv[1:]); "
+        "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        words = [sys.executable, "-c", code, "measure", *line.split(), f"hydra.run.dir={folder}"]
+        began = time.perf_counter()
+        done = subprocess.run(words, env=os.environ | environment, capture_output=True, check=True)
+    return time.perf_counter() - began, 1024 * int(done.stdout.split()[-1])
+
+
+def resources() -> None:
+    """The first use, two threads against one on 8⁴, and a second thread's memory on 16⁴."""
+    row("theory", "compiling", "two threads", "memory over the tile's links", heading=True)
+    for group in BETA:
+        with tempfile.TemporaryDirectory() as cache:
+            tiny = f"action={group} n_sb=1 measure.n_meas=20 device=cpu"
+            first, second = (_process(tiny, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
+        line = f"action={group} lattice.dim=4 measure.n_meas=32 device=cpu"
+        one, two = (seconds(run(f"measure {line} n_sb=60 threads={n}")) for n in (1, 2))
+        less, more = (_process(f"{line} lattice.size=16 n_sb=2 threads={n}")[1] for n in (1, 2))
+        tile = 4 * LANES * flow_of(group, 16).model.size
+        row(group, f"{first - second:.0f} s", f"{one / two:.2f}×", f"{(more - less) / tile:.2f}")
+
+
+def _chains(flow: Flow, steps: list[Step], fields: Floats | None = None) -> tuple[Floats, ...]:
+    """A tile on each thread: the records, the fields, and the seconds of one thread."""
+    program = kernels(flow, steps)
+
+    def tile(first: int) -> tuple[Floats, ...]:
+        given = {} if fields is None else {"fields_in": fields[first : first + LANES]}
+        began = time.thread_time()
+        _, records, end = program.sample(Batch(len(steps), 0, first, LANES), True, **given)
+        assert end is not None
+        return records, end.reshape(LANES, -1), np.array([time.thread_time() - began])
+
+    with ThreadPoolExecutor(THREADS) as pool:
+        records, ends, times = zip(*pool.map(tile, range(0, THREADS * LANES, LANES)), strict=True)
+    return np.concatenate(records, -1), np.concatenate(ends), np.mean(times)
+
+
+def _cost(flow: Flow, fields: Floats, blocks: int, window: int) -> tuple[float, float]:
+    """Var w × time for a slow protocol through this β, up to a factor, and its error.
+
+    That is the summed autocovariance of a stage's work. It is measured in equilibrium, with a tiny
+    Δβ, where one chain stands for many trajectories.
+    """
+    steps, counter, action = list[Step](), Blocks(flow.update), flow.target
+    for _ in range(blocks):  # the record takes as long as the action sum that it stands for
+        layers = flow.couplings.between_points(flow.model, Action(1e-4), action, 0, 1)[1:]
+        steps += [*layers, Record(flow.model, action), *counter.at(action)]
+    records, _, spent = _chains(flow, steps, fields)
+    work = records[:, 1] + records[:, 2] + np.diff(records[:, 0], axis=0, prepend=0) / 1e-4
+    work -= work.mean()
+    lags = [(work[k:] * work[: blocks - k]).mean(0) for k in range(window)]
+    costs = (2 * np.sum(lags, 0) - lags[0]) * spent / blocks
+    return costs.mean(), costs.std(ddof=1) / len(costs) ** 0.5
+
+
+def gains() -> None:
+    """Error² × time on 8⁴ against the best flow without layers. The weights are the first guess."""
+    rivals = {  # with the sweeps of a stage
+        "heatbath": ("", 1),
+        "hybrid": ("update=hybrid update.sweeps=2", 2),
+        "2 layers a stage": ("n_ab=2", 3),
+        "4 layers a stage": ("n_ab=4", 5),
+    }
+    row("gain at", *rivals, heading=True)
+    for group, beta, sweeps in (("su2", 2.5, 4000), ("su3", 6.1, 1500)):
+        at = f"action.beta={beta}"
+        flow = flow_of(group, 8, at)
+        fields = _chains(flow, flow.start(flow.model.chain(flow.target, 300), check=False))[1]
+        costs = [
+            _cost(flow_of(group, 8, f"{at} {more}"), fields, sweeps // each, 4 + 16 // each)
+            for more, each in rivals.values()
+        ]
+        best = min(costs[:2])[0]
+        row(f"{group}, β = {beta}", *(with_error(best / c, best * e / c**2) for c, e in costs))
+
+
+def references() -> None:
+    """The experiment `u1_16x16`, and SU(3) on 16⁴ against Boyd et al. (hep-lat/9602007)."""
+    row("estimate", "snfrun", "reference", "seconds", heading=True)
+    results = run("measure +experiment=u1_16x16")
+    charge, truth = results.estimates["charge_squared"], exact.charge_squared(7, 256)
+    doubt = marked(results) or (", doubted" if charge.doubt else "")
+    row("⟨Q²⟩", shown(charge) + doubt, f"{truth:.4f}", f"{seconds(results):.0f}")
+    flow = flow_of("su3", 16, "update=hybrid update.heatbath_every=4")
+    steps = flow.start(flow.model.chain(flow.target, 300), check=False)
+    steps += Blocks(flow.update).at(flow.target, 100, Record(flow.model, flow.target))
+    records, _, spent = _chains(flow, steps)
+    means = flow.model.primaries["plaquette"](flow.model.sums(records, flow.target)).mean(0)
+    error = means.std(ddof=1) / len(means) ** 0.5
+    row("⟨P⟩ at β = 6", with_error(means.mean(), error), "0.593678(24)", f"{spent:.0f}")
+
+
+if __name__ == "__main__":
+    print_tables(speed, resources, gains, references)
