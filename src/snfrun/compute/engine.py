@@ -40,6 +40,7 @@ class Engine:
 
     def __init__(self, config: Config, flow: Flow, origin: str = "", pilot: bool = False) -> None:
         self.config, self.flow, self.streams = config, flow, Streams(config, origin, pilot)
+        self.is_pilot = pilot
         without = without_kernels(config, flow)
         self.device, self.backend, obstacle = devices.choose(config, has_kernels=not without)
         self.threads = config.threads or resources.available_cpus()

@@ -149,7 +149,9 @@ class Measurement:
                 self._sample_reverse(count)
             if self.trips and self.flow.model.may_be_metastable:
                 coverage.take_phases(self.engine, self.hook, self.samples)
-        if (len(self.flow.couplings) or self.flow.model.may_be_metastable) and not self.trips:
+        may_miss_modes = len(self.flow.couplings) or self.flow.model.may_be_metastable
+        untrained_pilot = self.engine.is_pilot and not self.engine.config.train.steps
+        if may_miss_modes and not (self.trips or untrained_pilot):
             coverage.take(self.engine, self.hook, self.samples, self.program.length)
         return self.samples
 

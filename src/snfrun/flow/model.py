@@ -54,7 +54,7 @@ class Recipe(NamedTuple):
     cost_of_sweep: Callable[[dict[str, Any]], float]  # from the config's `update`
     one_block: Settings | None = None  # a fitted flow without sweeps, if that may pay
     between_sweeps: Settings | None = None  # the same, with a block before each sweep
-    layers_a_block: int = 1  # n_ab/n_sb of that flow
+    layers_a_block: int = 0  # if layers serve untrained, the first start is also tried with them
 
 
 class Model:

@@ -23,12 +23,16 @@ class OutOfReachError(InputError):
 
 
 class Evolution(NamedTuple):
-    """A pure evolution that a pilot has tried."""
+    """A flow that needs no training, and that a pilot has tried."""
 
     settings: dict[str, Any]
     length: int
     outcome: Outcome
     volumes: float = 1.0  # times that of its pilot, which may have had a smaller lattice
+    layers: int = 0  # untrained affine blocks to each stochastic one
+
+    def flow(self, wish: Wish, length: int) -> dict[str, Any]:
+        return self.settings | wish.of_length(length, self.layers)
 
     @property
     def variance(self) -> float:

@@ -4,12 +4,12 @@ import itertools
 import logging
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 from snfrun.base.errors import InputError, RunError
 from snfrun.base.text import duration
 from snfrun.compute.build import build_model
 from snfrun.compute.measure import ERROR_MARGIN
+from snfrun.flow.model import Settings
 from snfrun.host.signals import InterruptedRunError
 from snfrun.schema import registry
 from snfrun.schema.settings import Config
@@ -56,11 +56,11 @@ def _smaller(wish: Wish) -> Wish:
 
 def _unconstrained(wish: Wish) -> Wish:
     """The same theory, with none of the user's choice of flow."""
-    flow: dict[str, Any] = {"n_ab": 0, "measure.scan_blocks": None, "measure.round_trip": None}
+    flow: Settings = {"n_ab": 0, "measure.scan_blocks": None, "measure.round_trip": None}
     for kind in ("prior", "update", "protocol"):
         name = solver_groups(wish.config.theory)[kind]
         flow[kind] = registry.defaults(kind, name, wish.config.theory)
-    return Wish(changed(wish.config, flow), frozenset())
+    return Wish(changed(wish.config, flow), frozenset({"n_ab"}))
 
 
 class Chooser:
@@ -73,49 +73,54 @@ class Chooser:
         self.trips = TripChooser(wish, pilots, lessons, self.clock)
         self.error = wish.error if wish.is_for_log_z else math.inf  # of ln Z, to plan for
 
-    def _lengthen(self, wish: Wish, settings: dict[str, Any], length: int) -> Evolution:
+    def _lengthen(self, wish: Wish, settings: Settings, length: int, layers: int) -> Evolution:
         """One pilot, which also moves the knots of the protocol, or finds how long to settle."""
         relative, key = wish.config.measure.relative, "measure.thermalisation"
         learning = {"protocol.rounds": 0 if relative else 2}
-        config = wish.granted(settings | wish.of_length(length) | learning)
-        outcome = self.pilots.run(changed(config, {"n_ab": 0}), PILOT_SAMPLES)
-        if (
-            relative
-            and outcome.unsettled
-            and wish.is_free(key)
-            and config.measure.thermalisation < 10**4
-        ):
-            return self._lengthen(wish, settings | {key: 3 * config.measure.thermalisation}, length)
+        config = wish.granted(settings | wish.of_length(length, layers) | learning)
+        outcome = self.pilots.run(config if layers else changed(config, {"n_ab": 0}), PILOT_SAMPLES)
+        blocks = config.measure.thermalisation
+        if relative and outcome.unsettled and wish.is_free(key) and blocks < 10**4:
+            return self._lengthen(wish, settings | {key: 3 * blocks}, length, layers)
         knots = outcome.knots and [float(f"{knot:.4g}") for knot in outcome.knots]
+        settings = settings | {"protocol.knots": knots, "protocol.rounds": 0}
         volumes = self.wish.config.lattice.volume / config.lattice.volume
-        return Evolution(
-            settings | {"protocol.knots": knots, "protocol.rounds": 0}, length, outcome, volumes
-        )
+        return Evolution(settings, length, outcome, volumes, layers)
+
+    def _rivals(self, wish: Wish) -> list[tuple[Settings, int]]:
+        """Each with its layers. A relative scan does not count its prior."""
+        starts, more = self.recipe.starts, {"protocol.samples": 64}
+        if wish.config.measure.relative:
+            least = min(self.lessons.least_stay, MOST_BLOCKS)
+            more["measure.thermalisation"] = max(least, wish.config.measure.thermalisation)
+            starts = [start for start in starts if start["prior"] == starts[0]["prior"]]
+        rivals = [(start | more, 0) for start in starts]
+        if self.recipe.layers_a_block and wish.is_free("n_ab") and wish.is_free("n_sb"):
+            rivals.append((starts[0] | more, self.recipe.layers_a_block))
+        return rivals
 
     def _evolutions(self, wish: Wish) -> Iterator[Evolution]:
-        """The best of the rival priors, then longer and longer until Var w is below 1."""
-        wish, rivals = Wish(changed(wish.config, {"measure.round_trip": None}), wish.given), []
-        starts, settling = self.recipe.starts, {}
-        if wish.config.measure.relative:
-            least = max(
-                min(self.lessons.least_stay, MOST_BLOCKS), wish.config.measure.thermalisation
-            )
-            starts, settling = starts[:1], {"measure.thermalisation": least}
-        for start in starts:
-            short = self._lengthen(wish, start | settling | {"protocol.samples": 64}, SHORTEST)
-            rivals.append(self._lengthen(wish, short.settings, 4 * SHORTEST))
-        yield (best := min(rivals, key=lambda rival: rival.outcome.variance))
+        """The cheapest of the rivals, then longer and longer until Var w is below 1."""
+        wish, tried = Wish(changed(wish.config, {"measure.round_trip": None}), wish.given), []
+        for settings, layers in self._rivals(wish):
+            short = self._lengthen(wish, settings, SHORTEST, layers)
+            tried.append(self._lengthen(wish, short.settings, 4 * SHORTEST, layers))
+
+        def price(rival: Evolution) -> float:
+            return rival.variance * cost.of_sweep(wish.granted(rival.settings), rival.layers)
+
+        yield (best := min(tried, key=price))
         while best.outcome.variance > 1 and wish.may_lengthen:
             self._check_within_sight(wish, best)
-            factor = min(max(1.5 * best.outcome.variance, 2), 4)
-            yield (best := self._lengthen(wish, best.settings, int(best.length * factor)))
+            length = int(best.length * min(max(1.5 * best.outcome.variance, 2), 4))
+            yield (best := self._lengthen(wish, best.settings, length, best.layers))
 
     def _length(self, evolution: Evolution) -> int:
         return max(SHORTEST, evolution.length_for(VARIANCE))
 
     def _least_work(self, evolution: Evolution) -> float:
         """Of the shortest run with weights. A length beyond the limit counts in full."""
-        config = self.wish.granted(evolution.settings | self.wish.of_length(evolution.length))
+        config = self.wish.granted(evolution.flow(self.wish, evolution.length))
         work = cost.of_trajectory(changed(config, {"measure.round_trip": None}))
         return LEAST_SAMPLES * work * self._length(evolution) / evolution.length
 
@@ -135,9 +140,7 @@ class Chooser:
         wish, measure = self.wish, self.wish.config.measure
         if measure.round_trip is not None or measure.needing_weights or measure.save_configs:
             return bool(measure.round_trip)
-        if not (
-            wish.may_lengthen and wish.is_free("measure.n_meas") and wish.is_free("measure.stay")
-        ):
+        if not (wish.may_lengthen and all(map(wish.is_free, ("measure.n_meas", "measure.stay")))):
             return False  # those numbers were meant for weights
         least = (1 + STAY_SHARE + 2 * SECOND_SHARE) * self._least_work(evolution)
         if evolution.outcome.seconds(least, LEAST_SAMPLES) > self.clock.planned():
@@ -151,12 +154,12 @@ class Chooser:
     def _needed(self, spread: float) -> int:
         return math.ceil(self.lessons.surplus * spread * (ERROR_MARGIN / self.error) ** 2)
 
-    def _sized(self, flow: dict[str, Any], spread: float) -> Config:
+    def _sized(self, flow: Settings, spread: float) -> Config:
         """With enough trajectories for the error, and a stay for the observables."""
         wish, measure, config = self.wish, self.wish.config.measure, self.wish.granted(flow)
         blocks = config.blocks_between if measure.relative else config.n_sb
         count = min(max(self._needed(spread), LEAST_SAMPLES), measure.max_n_meas)
-        sizes: dict[str, Any] = {
+        sizes: Settings = {
             "measure.n_meas": max(count, measure.save_configs),
             "measure.pilot_samples": 0,
             "measure.stay": min(int(STAY_SHARE * blocks), LONGEST // len(wish.config.points)),
@@ -167,7 +170,7 @@ class Chooser:
             sizes["measure.pilot_samples"] = max(SIZING_SAMPLES, count // 50)
         return wish.granted(flow | sizes | wish.default_target)
 
-    def _tried(self, flow: dict[str, Any], guess: float, to_beat: float = math.inf) -> Candidate:
+    def _tried(self, flow: Settings, guess: float, to_beat: float = math.inf) -> Candidate:
         """A larger pilot measures the variance that was only guessed so far.
 
         It takes a small share of the run's work, or of the work that the flow has to beat.
@@ -190,19 +193,19 @@ class Chooser:
         wish, measure, variance = self.wish, self.wish.config.measure, VARIANCE
         length = max(self._length(evolution), self.lessons.least_length)
         guess = evolution.outcome.variance * evolution.length / length
-        tried = self._tried(evolution.settings | wish.of_length(length), guess)
+        tried = self._tried(evolution.flow(wish, length), guess)
         if tried.outcome.variance > 2 * variance and wish.may_lengthen:  # it fell more slowly
             length = int(length * tried.outcome.variance / variance)
-            tried = self._tried(evolution.settings | wish.of_length(length), variance)
+            tried = self._tried(evolution.flow(wish, length), variance)
         most = MANY_SAMPLES if wish.is_free("measure.n_meas") else measure.n_meas
         factor = self._needed(tried.outcome.spread) / min(most, measure.max_n_meas / 2)
         hopeless = tried.seconds > 2 * self.clock.allowed() or tried.outcome.floor > self.error
         if factor < 1.5 or hopeless or not wish.may_lengthen:
             return tried
-        longer = evolution.settings | wish.of_length(int(factor * length))
+        longer = evolution.flow(wish, int(factor * length))
         return self._tried(longer, tried.outcome.spread / factor)
 
-    def _fitted(self, flow: dict[str, Any], to_beat: float) -> Candidate | None:
+    def _fitted(self, flow: Settings, to_beat: float) -> Candidate | None:
         """None if a fit would cost too much, or gives no sound flow."""
         if cost.of_training(self.wish.granted(flow)) >= min(FIT_SHARE * to_beat, LONGEST_FIT):
             return None
@@ -233,11 +236,8 @@ class Chooser:
 
     def _best(self, evolution: Evolution) -> Candidate:
         best = self._annealed(evolution)
-        if (
-            self.lessons.least_length
-            or self.wish.config.measure.relative
-            or not self.wish.is_free("n_ab")
-        ):
+        may_fit = self.wish.is_free("n_ab") and not self.wish.config.measure.relative
+        if self.lessons.least_length or not may_fit:
             return best
         one_block = self.recipe.one_block
         alone = self._fitted(one_block | {"n_ab": 1, "n_sb": 0}, best.work) if one_block else None
@@ -248,11 +248,7 @@ class Chooser:
 
     def _for_the_observable(self, tried: Candidate) -> Candidate:
         config, wish = tried.config, self.wish
-        stay = (
-            max(config.measure.stay, SHORTEST)
-            if wish.is_free("measure.stay")
-            else config.measure.stay
-        )
+        stay = max(config.measure.stay, SHORTEST * wish.is_free("measure.stay"))
         outcome = self.pilots.run(config, SIZING_SAMPLES, stay=stay)
         longest = 8 * max(length_of(config), stay) if wish.is_free("measure.stay") else 0
         stay, count = stay_and_count(outcome, max(stay, 1), wish.error, LEAST_SAMPLES, longest)
@@ -304,7 +300,7 @@ class Chooser:
         wish = _unconstrained(self.wish)
         *_, evolution = self._evolutions(wish)
         length = max(2 * self._length(evolution), self.lessons.least_length)
-        config = wish.granted(evolution.settings | wish.of_length(length) | self.recipe.second)
+        config = wish.granted(evolution.flow(wish, length) | self.recipe.second)
         affordable = int(SECOND_SHARE * tried.work / cost.of_trajectory(config))
         samples = min(max(SECOND_SAMPLES, affordable), MANY_SAMPLES)
         return self.pilots.run(config, samples, "Second flow")

@@ -11,16 +11,21 @@ TRAJECTORY = 200.0  # the statistics, once
 GRADIENT = 5.0  # a trajectory of a fit, in trajectories
 
 
-def of_sweep(config: Config) -> float:
+def of_sweep(config: Config, layers: int = 0) -> float:
     recipe = build_model(config).recipe()
-    return config.lattice.volume * (recipe.cost_of_sums + recipe.cost_of_sweep(config.update))
+    a_site = recipe.cost_of_sums + recipe.cost_of_sweep(config.update)
+    return config.lattice.volume * (a_site + layers * recipe.cost_of_layers)
 
 
 def of_trajectory(config: Config) -> float:
     recipe, ways = build_model(config).recipe(), 2 if config.measure.round_trip else 1
     sweeps = recipe.cost_of_sweep(config.update) * config.update.get("sweeps", 1)
     stochastic = config.blocks * (recipe.cost_of_sums + sweeps)
-    affine = ways * config.n_ab * recipe.cost_of_layers
+    layers = config.n_ab * (not config.measure.relative)
+    if recipe.layers_a_block:  # such layers go on between the points of a scan
+        moves = config.blocks_between * (len(config.points) - 1)
+        layers += config.n_ab * moves // max(config.n_sb, 1)
+    affine = ways * layers * recipe.cost_of_layers
     return TRAJECTORY + config.lattice.volume * (recipe.cost_of_start + stochastic + affine)
 
 

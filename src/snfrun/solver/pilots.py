@@ -117,12 +117,14 @@ class Pilots:
         self.under_way = state.setdefault("under_way", {})
 
     def _resumed(self, key: str, config: Config) -> Outcome:
-        """A pilot with layers is short, and starts again, as its weights are not saved."""
+        """A pilot that trains is short, and starts again, as its weights are not saved."""
         hook = _PilotHook(self.hook, Saved(**self.under_way.get(key, {})))
 
         def note_progress() -> None:
             hook.update_saved()
-            self.under_way[key] = {} if config.n_ab else dict(vars(hook.saved))
+            self.under_way[key] = (
+                {} if config.n_ab and config.train.steps else dict(vars(hook.saved))
+            )
 
         with self.hook.phase("pilots", note_progress):
             outcome = _run(config, hook)

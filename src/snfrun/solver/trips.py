@@ -5,7 +5,6 @@ as 1/length, so few and long trips are the cheapest.
 """
 
 import math
-from typing import Any
 
 from snfrun.compute.build import build_model
 from snfrun.compute.measure import ERROR_MARGIN
@@ -44,11 +43,11 @@ class TripChooser:
         self.wish, self.pilots, self.lessons, self.clock = wish, pilots, lessons, clock
         self.visits = 2 * len(wish.config.points) - 1  # the stays of one trip
 
-    def _config(self, settings: dict[str, Any], length: int, stay: int) -> Config:
+    def _config(self, tried: Evolution, length: int, stay: int) -> Config:
         wish = self.wish
         sizes = {"measure.stay": min(stay, LONGEST // self.visits), "measure.thermalisation": 2}
         config = wish.granted(
-            settings | wish.of_length(min(length, LONGEST // 2)) | sizes | wish.default_target
+            tried.flow(wish, min(length, LONGEST // 2)) | sizes | wish.default_target
         )
         return changed(config, {"measure.round_trip": True, "measure.pilot_samples": 0})
 
@@ -71,7 +70,7 @@ class TripChooser:
     def work_for_log_z(self, tried: Evolution) -> float:
         """Roughly, with pilots and stays."""
         length, trips = self._for_log_z(tried, TRIPS)
-        return 1.5 * trips * cost.of_trajectory(self._config(tried.settings, length, length))
+        return 1.5 * trips * cost.of_trajectory(self._config(tried, length, length))
 
     def _affordable(self, outcome: Outcome, config: Config, trips: int, share: float) -> float:
         """The sweeps of one trip, in this share of the minutes that are left."""
@@ -84,18 +83,20 @@ class TripChooser:
         planned, outcome = self._for_log_z(sketch, TRIPS)[0], sketch.outcome._replace(chunk=8)
         stay = max(SHORTEST_STAY // visits, 4 * (WINDOWS + 1), self.lessons.least_stay // 4)
         most = self._affordable(
-            outcome, self._config(sketch.settings, SHORTEST, stay), PILOT_TRIPS, PILOT_SHARE
+            outcome, self._config(sketch, SHORTEST, stay), PILOT_TRIPS, PILOT_SHARE
         )
-        length = int(max(SHORTEST, min(planned / 4, most / 4, 32 * sketch.length)))
-        config = self._config(sketch.settings, length, stay)
+        length = int(
+            max(SHORTEST, min(planned / 4, most / 4 / (1 + sketch.layers), 32 * sketch.length))
+        )
+        config = self._config(sketch, length, stay)
         outcome = first = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
-        tried = Evolution(sketch.settings, length_of(config), first)
+        tried = sketch._replace(length=length_of(config), outcome=first, volumes=1.0)
         longest = min(max(8000, 2 * planned), most) / visits
         while wish.is_free("measure.stay") and 3 * stay <= longest:
             taus_a_window = stay / (WINDOWS + 1) / max(outcome.tau, 1e-9)
             if taus_a_window > TAUS_A_WINDOW and not outcome.unsettled:
                 break
-            config = self._config(sketch.settings, min(length, stay := 3 * stay), stay)
+            config = self._config(sketch, min(length, stay := 3 * stay), stay)
             outcome = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
         return tried._replace(outcome=outcome._replace(variance=first.variance)), config.stay
 
@@ -116,15 +117,16 @@ class TripChooser:
             stay, trips = stay_and_count(scaled, stay, wish.error, 2 * least, 16 * stay)
             length = max(length, stay // 32)
 
-        config = self._config(tried.settings, length, stay)
+        config = self._config(tried, length, stay)
         sweeps = self._affordable(outcome, config, least, 1.0)
         # The moves of a scan are as long as the way to its first point.
-        ways = 2 if measure.relative or visits == 1 else 4
+        ways = 2.0 if measure.relative or visits == 1 else 4.0
+        ways *= cost.of_sweep(config, tried.layers) / cost.of_sweep(config)
         if ways * length + visits * stay > sweeps:
             share = STAY_SHARE if wish.is_for_log_z else 0.9
             stay = int(max(min(stay, share * sweeps / visits), 4 * (WINDOWS + 1)))
             length = int(max(min(length, (sweeps - visits * stay) / ways), SHORTEST))
-            config = self._config(tried.settings, length, stay)
+            config = self._config(tried, length, stay)
         each = outcome.seconds(least * cost.of_trajectory(config), least) / least
         most = min(self.clock.planned() / each, measure.max_n_meas)
         trips, count = int(min(wave * math.ceil(trips / wave), most)), least

@@ -65,18 +65,16 @@ class Wish:
     def may_lengthen(self) -> bool:
         return self.is_free("measure.scan_blocks" if self.config.measure.relative else "n_sb")
 
-    def of_length(self, sweeps: int) -> dict[str, Any]:
+    def of_length(self, sweeps: int, layers: int = 0) -> dict[str, Any]:
         """The settings for so many sweeps on the part of the way whose work counts."""
-        moves = len(self.config.points) - 1 if self.config.measure.relative else 1
-        each = math.ceil(min(sweeps, LONGEST) / moves)
-        per_block = math.ceil(each / MOST_BLOCKS)
-        if not self.config.measure.relative:
-            return {"n_sb": each // per_block, "update.sweeps": per_block}
-        return {
-            "n_sb": WAY_THERE,
-            "measure.scan_blocks": each // per_block,
-            "update.sweeps": per_block,
-        }
+        relative = self.config.measure.relative
+        each = math.ceil(min(sweeps, LONGEST) / (len(self.config.points) - 1 if relative else 1))
+        per_block = math.ceil(each * max(layers, 1) / MOST_BLOCKS)
+        blocks = WAY_THERE if relative else each // per_block
+        settings = {"n_sb": blocks, "update.sweeps": per_block}
+        if relative:
+            settings["measure.scan_blocks"] = each // per_block
+        return settings | ({"n_ab": layers * blocks, "train.steps": 0} if layers else {})
 
     def granted(self, changes: dict[str, Any]) -> Config:
         """The config with those of the changes that overrule nothing."""

@@ -9,6 +9,7 @@ from snfrun.base.ranges import Range
 from snfrun.physics.description import Description
 from snfrun.theories.gauge import nersc
 from snfrun.theories.gauge.observables import OBSERVABLES
+from snfrun.theories.gauge.scale import SCALES
 
 Beta = Annotated[float, Range(0, 10**6, "β = 2N/g², and the heatbath needs β ≥ 0")]
 
@@ -57,6 +58,7 @@ DESCRIPTION = Description(
         "quick": {"steps": 60, "batch_size": 16, "lr": 0.02, "patience": 10},
         "fit": {"steps": 5, "batch_size": 64, "knots": 1},
     },
+    scales=SCALES,
     portable_layers=True,
     longer_flow=(
         "Raise n_sb, or in a scan measure.scan_blocks: Var w falls as 1/blocks, and grows with the "

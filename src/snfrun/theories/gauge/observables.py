@@ -57,6 +57,7 @@ OBSERVABLES = {
         ),
         headline=True,
         drawn=True,
+        peaks=True,
     ),
     "charge_squared": Observable(
         "⟨Q²⟩", r"\langle Q^2\rangle", mean_of("charge_squared"), headline=True, drawn=True

@@ -30,6 +30,5 @@ def for_group(group: Group, dim: int) -> Recipe:
         cost_of_sums=dim * action * (dim - 1) / 3,
         cost_of_layers=layer,
         cost_of_sweep=cost_of_sweep,
-        between_sweeps={"update.heatbath_every": 1},
         layers_a_block=3,
     )
