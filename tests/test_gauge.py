@@ -25,6 +25,7 @@ from snfrun.vetting.capacity import check_machine
 
 slow = pytest.mark.slow
 GROUPS = {"u1": 1, "su2": 2, "su3": 3}
+LATE = "protocol=power protocol.exponent=0.4"  # most stages lie in the crossover, above β = 5
 
 
 def config_of(line):
@@ -128,7 +129,14 @@ def test_a_scalar_run_imports_no_gauge_kernel(cli):
         ("su2 3 4 6", "n_sb=1000 n_ab=3000 measure.n_meas=128", "log_z", -523.787, 0.013, 0.1),
         ("su3 3 4 12", "n_sb=1000 n_ab=3000 measure.n_meas=64", "log_z", -1316.242, 0.03, 0.2),
         ("su2 4 4 2.4", "n_sb=2000 n_ab=6000 measure.n_meas=48", "log_z", -2584.444, 0.031, 0.25),
-        ("su3 4 4 6", "n_sb=2000 n_ab=6000 measure.n_meas=24", "log_z", -7095.79, 0.14, 0.7),
+        (
+            "su3 4 4 6",
+            f"n_sb=2500 n_ab=7500 measure.n_meas=32 {LATE}",
+            "log_z",
+            -7095.79,
+            0.14,
+            0.7,
+        ),
     ],
 )
 def test_reference_values(theory, flow, name, value, error, precision):
