@@ -40,6 +40,7 @@ def test_a_target_for_an_observable_holds_at_every_point(cli, trips):
 
 
 @pytest.mark.parametrize("command", [MEASURE, f"solve {SMALL}"])
+@pytest.mark.slow
 def test_a_target_for_a_users_observable(cli, command):
     (cli.folder / "own.py").write_text(OWN)
     asked = "--plugin own.py measure.target_of=square measure.target_error=0.001"
@@ -48,6 +49,7 @@ def test_a_target_for_a_users_observable(cli, command):
     assert results.diagnostics["target_reached"]
 
 
+@pytest.mark.slow
 def test_minutes_give_a_result_that_the_stored_choice_repeats(cli):
     results = cli.results(f"solve {SMALL} measure.minutes=0.05")
     assert_agrees(results.estimates["log_z"], TABLE[SMALL].log_z, 0.02)
@@ -91,6 +93,7 @@ def test_a_finished_run_is_given_more(cli, line, more):
     cli.refused(f"{more} resume={folder} seed=7", saying="holds a different run: seed")
 
 
+@pytest.mark.slow
 def test_the_old_result_stays_until_the_new_one_is_there(cli):
     cli.ok(f"{MEASURE} measure.n_meas=1000 hydra.run.dir=run")
     shutil.copytree(folder := cli.folder / "run", cli.folder / "twin")

@@ -4,6 +4,7 @@ import logging
 
 import oracle
 import pytest
+import strips
 import torch
 from support import slow
 
@@ -28,13 +29,15 @@ def on_torch():
 
 @pytest.mark.parametrize("theory", THEORIES, ids=str)
 def test_the_exact_values_agree_with_the_oracle(theory):
-    lattice, kappa, lam = theory
+    lattice, kappa, lam, terms = theory
     same = oracle.Theory(lattice.ns, lattice.nt, kappa, lam, lattice.dim)
-    if lam:
+    if terms:
+        expected = tuple(strips.exact(same, **terms)[name] for name in ("log_z", "phi2"))
+    elif lam:
         expected = oracle.transfer_matrix(same, *{1: (40, 20), 2: (20, 40), 3: (7, 60)}[same.dim])
     else:
         expected = oracle.free_field(same)
-    found = exact.exact_values(lattice.shape, kappa, lam)
+    found = exact.exact_values(lattice.shape, kappa, lam, **terms)
     assert (found["log_z"], found["phi2"]) == pytest.approx(expected, abs=1e-4)
 
 

@@ -130,8 +130,8 @@ def test_run_folders_with_awkward_names(cli, name):
 @pytest.mark.parametrize("line", ["", "--help", "train --help", "measure -h"])
 def test_help_is_short_and_shows_examples_and_groups(cli, line):
     shown = cli.ok(line).stdout
-    assert len(shown.splitlines()) < 40
-    assert "snfrun train +experiment=phi4_16x8" in shown and "cnn, mlp, quartic" in shown
+    assert len(shown.splitlines()) < 42
+    assert "snfrun train +experiment=phi4_16x8" in shown and "cnn, mlp, mobius" in shown
 
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])

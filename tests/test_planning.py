@@ -85,6 +85,7 @@ def test_a_bad_lattice_size_is_named():
     refused("lattice.size=8 lattice.nt=7", "lattice.nt=7")
 
 
+@pytest.mark.slow
 def test_every_files_grid_runs():
     save("g1", grid("n_ab: '1,2'"))
     save("g2", grid("n_sb: '3,4'"))

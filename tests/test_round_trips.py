@@ -120,6 +120,7 @@ def _short_legs():
     trips.LEG_NUMBERS["fused"] = 2**18
 
 
+@pytest.mark.slow
 def test_a_stop_keeps_the_legs_of_a_trip_and_report_shows_the_result_so_far(cli):
     line = "measure n_ab=0 lattice.size=32 n_sb=5000 measure.round_trip=true measure.n_meas=64"
     often = "threads=1 checkpoint_seconds=0.02 hydra.run.dir=run"

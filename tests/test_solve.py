@@ -193,6 +193,7 @@ def test_an_unreliable_attempt_is_followed_by_a_longer_one(cli):
     assert cli.load("run").diagnostics["attempts"] == len(lengths)
 
 
+@pytest.mark.slow
 def test_a_request_out_of_reach_is_refused_after_the_pilots_and_can_be_resumed(cli):
     line = f"solve {Theory(4, 4, 0.3, 10)} n_ab=0 hydra.run.dir=run"
     status, stdout, stderr = cli(f"{line} measure.target_error=1e-6 max_solve_hours=0.01")

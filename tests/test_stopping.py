@@ -31,6 +31,7 @@ def test_a_trajectory_is_dropped_when_a_signal_comes(cli, line):
     assert process.wait(30).status == 128 + signal.SIGTERM
 
 
+@pytest.mark.slow
 def test_the_bar_moves_within_a_trajectory_and_a_stop_there_changes_no_digit(cli):
     line = "measure n_ab=0 lattice.ns=64 lattice.nt=64 n_sb=8000 measure.n_meas=32 threads=1"
     process = cli.start(f"{line} hydra.run.dir=run", prepare=_on_a_terminal)

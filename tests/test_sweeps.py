@@ -36,6 +36,7 @@ def test_a_failing_job_spares_the_others(cli):
     assert [r.config["train"]["lr"] for r in _runs(cli.folder / "sweep").values()] == [0.01]
 
 
+@pytest.mark.slow
 def test_running_again_skips_the_finished_and_resumes_the_rest(cli):
     line = f"train -m {TINY} n_ab=0,2,3 train.steps=400 checkpoint_seconds=0"
     process = cli.start(line)

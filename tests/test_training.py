@@ -98,6 +98,7 @@ def test_measure_finds_the_newest_finished_run_of_its_flow(cli):
     assert "outputs/other" in scan.stdout and "other settings" not in scan.stderr
 
 
+@pytest.mark.slow
 def test_runs_from_another_runs_flow_have_samples_of_their_own(cli):
     sources = [cli.results(f"train {TINY} seed={seed}") for seed in (0, 1)]
     later = [cli.results(f"measure run={source.path} seed=0") for source in sources]

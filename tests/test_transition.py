@@ -128,6 +128,7 @@ def test_a_scan_that_turns_back_to_the_default_kappa_says_so(cli):
     assert ["set action.kappa=0.3" in cli.ok(line + end).stderr for end in ends] == [1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_long_scan_of_the_protocol_stays_small_and_exact(cli):
     theory = Theory(4, 2, 0.2, 0.6)
     line = f"measure {theory} n_ab=0 n_sb=5000 measure.scan=true measure.n_meas=400"

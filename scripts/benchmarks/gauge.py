@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from common import marked, print_tables, row, run, seconds, shown
 
+from snfrun import Estimate
 from snfrun.backends.assembly import assemble
 from snfrun.backends.eager import TorchProgram
 from snfrun.backends.fused import KernelProgram
@@ -24,6 +25,7 @@ from snfrun.flow.blocks import Blocks
 from snfrun.flow.flow import Flow
 from snfrun.flow.steps import Record, Start, Step, Sweep, Work
 from snfrun.kernels.simd import LANES
+from snfrun.storage.checkpoint import load_checkpoint
 from snfrun.theories.gauge import exact
 from snfrun.theories.gauge.components import Action
 
@@ -139,24 +141,33 @@ def _cost(flow: Flow, fields: Floats, blocks: int, window: int) -> tuple[float, 
 
 
 def gains() -> None:
-    """Error² × time on 8⁴ against the best flow without layers. The weights are the first guess."""
+    """Error² × time on 8⁴ against the best flow without layers, in the middle of a step in β.
+
+    The weights are fitted for that step on 4⁴.
+    """
     rivals = {  # with the sweeps of a stage
         "heatbath": ("", 1),
         "hybrid": ("update=hybrid update.sweeps=2", 2),
-        "2 layers a stage": ("n_ab=2", 3),
-        "4 layers a stage": ("n_ab=4", 5),
+        "3 layers": ("n_ab=3", 4),
+        "3 layers, fitted": ("n_ab=3", 4),
     }
-    row("gain at", *rivals, heading=True)
-    for group, beta, sweeps in (("su2", 2.5, 4000), ("su3", 6.1, 1500)):
-        at = f"action.beta={beta}"
+    row("step", *rivals, "fit", heading=True)
+    for group, start, end, sweeps in (("su2", 2.4, 2.6, 8000), ("su3", 6.02, 6.178, 5000)):
+        step = f"action.beta={end} measure.scan_at=[{start}] measure.relative=true"
+        small = f"action={group} lattice.dim=4 lattice.size=4 n_sb=20 n_ab=60 measure.n_meas=20"
+        fitted = run(f"train {small} {step} train=fit")
+        weights = load_checkpoint(fitted.path.parent).couplings
+        at, costs = f"action.beta={(start + end) / 2}", []
         flow = flow_of(group, 8, at)
         fields = _chains(flow, flow.start(flow.model.chain(flow.target, 300), check=False))[1]
-        costs = [
-            _cost(flow_of(group, 8, f"{at} {more}"), fields, sweeps // each, 4 + 16 // each)
-            for more, each in rivals.values()
-        ]
-        best = min(costs[:2])[0]
-        row(f"{group}, β = {beta}", *(with_error(best / c, best * e / c**2) for c, e in costs))
+        for name, (more, each) in rivals.items():
+            flow = flow_of(group, 8, f"{at} {more}")
+            if "fitted" in name:
+                flow.couplings.load_state_dict(weights)
+            costs.append(Estimate(*_cost(flow, fields, sweeps // max(each, 2), 4 + 16 // each)))
+        best = min(costs[:2], key=float)
+        gains = (shown(best / cost) if cost is not best else "1" for cost in costs)
+        row(f"{group}, {start} to {end}", *gains, f"{fitted.attributes['train_seconds']:.0f} s")
 
 
 def references() -> None:

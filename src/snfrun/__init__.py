@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from snfrun.theories.scalar.action import Action
     from snfrun.theories.scalar.bases import Coupling, Prior, Update
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Action",
     "Coupling",

@@ -3,6 +3,7 @@
 import logging
 import signal
 import sys
+import textwrap
 from collections.abc import Sequence
 
 import snfrun
@@ -38,7 +39,7 @@ Options of solve, train and measure
   -m, --multirun     sweep over comma-separated values; hydra/launcher=slurm submits them
   --cfg job          print every key with its value, and stop
   --config-dir DIR   also look for experiment/NAME.yaml there (./conf is always searched)
-  --plugin FILE      load your own prior, coupling, update, protocol or observable
+  --plugin FILE      load your own action, observable, or part of a flow
   --shard I/N        run only jobs I, I+N, ... of a sweep
   --hydra-help       the other flags, such as shell completion
 
@@ -50,7 +51,8 @@ def _dispatch(arguments: Sequence[str]) -> int:
     asks_for_help = command in JOB_COMMANDS and ("-h" in rest or "--help" in rest)
     if command in ("-h", "--help", "help") or asks_for_help:
         groups = (f"  {group + '=':<12}{', '.join(built_in_options(group))}" for group in GROUPS)
-        print(HELP.format(groups="\n".join(groups), experiment=built_in_options("experiment")[0]))
+        wrapped = (textwrap.fill(group, 96, subsequent_indent=" " * 14) for group in groups)
+        print(HELP.format(groups="\n".join(wrapped), experiment=built_in_options("experiment")[0]))
         return 0
     if "--version" in arguments:
         print(f"snfrun {snfrun.__version__}")

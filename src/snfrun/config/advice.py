@@ -1,5 +1,6 @@
 """What to say about a key that snfrun does not have."""
 
+import dataclasses
 import difflib
 import re
 from collections.abc import Iterable
@@ -75,6 +76,9 @@ def unknown_key(key: str, valid: Iterable[str], theory: str = theories.DEFAULT) 
         for names, advice in {**theories.described(theory).conventions, **_CONVENTIONS}.items():
             if re.fullmatch(names, _word(key)):
                 return InputError(f"unknown key {key!r}. {advice}")
+    elif action := theories.ACTIONS.get(theory):  # another theory's coupling is not what was meant
+        own = [f"action.{option.name}" for option in dataclasses.fields(action)]
+        keys = [name for name in keys if name in own or not name.startswith("action.")]
     if nearest := _nearest(key, keys):
         return InputError(f"unknown key {key!r}. The nearest real key is {nearest}.")
     return InputError(f"unknown key {key!r}. {_neighbours(key, keys)}")

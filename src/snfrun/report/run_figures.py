@@ -95,7 +95,7 @@ def _scan(row: Row) -> Figure | None:
     x = scan[moving[0]][order]
     along = axis_label(f"action.{moving[0]}")
     if row.settings["measure.scan"]:
-        along += " along the protocol"
+        along = f"{symbol(moving[0])} along the protocol"
     shown = [name for name, o in OBSERVABLES.items() if o.headline and not o.drawn and name in scan]
     shown = [name for name in shown if scan[name].value.ndim == 1]
     names = ("log_z" if "log_z" in scan else "delta_log_z", "ess", *shown[:2])

@@ -1,6 +1,7 @@
 """How settings and estimates are named in tables and figures."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from snfrun import theories
@@ -12,8 +13,10 @@ MAX_TEXT = 40
 _LEADS = {"from": "taken as 0 at", "row": "row"}  # for the keys of a label that are no settings
 SYMBOLS = {"n_ab": "n_ab", "n_sb": "n_sb"}
 SYMBOLS |= {"lattice.dim": "d", "lattice.ns": "N_s", "lattice.nt": "N_t"}
+# Not the other coefficients of an action: a user's theory may have an option of such a name.
+_COUPLINGS = {key.name for action in theories.ACTIONS.values() for key in fields(action)}
 TEX = {  # § stands for the free energy's symbol
-    **{f"action.{name}": tex for name, (_, tex) in theories.SYMBOLS.items()},
+    **{f"action.{name}": theories.SYMBOLS[name][1] for name in _COUPLINGS},
     "n_ab": r"n_\mathrm{ab}",
     "n_sb": r"n_\mathrm{sb}",
     "lattice.ns": "N_s",
@@ -57,7 +60,8 @@ def axis_label(name: str, dim: int | None = None) -> str:
 
 
 def setting_symbol(key: str) -> str:
-    return SYMBOLS.get(key) or symbol(key.removeprefix("action."))
+    name = key.removeprefix("action.")
+    return SYMBOLS.get(key) or (symbol(name) if name in _COUPLINGS else name)
 
 
 def lattice_of(settings: Mapping[str, Any]) -> str:

@@ -8,7 +8,7 @@ from snfrun.theories.scalar.description import DESCRIPTION as SCALAR
 DESCRIPTIONS = (SCALAR, GAUGE)
 DEFAULT = next(iter(SCALAR.actions))
 ACTIONS = {name: action for some in DESCRIPTIONS for name, action in some.actions.items()}
-OBSERVABLES = {name: o for some in DESCRIPTIONS[::-1] for name, o in some.observables.items()}
+OBSERVABLES = {name: o for some in DESCRIPTIONS for name, o in some.observables.items()}
 SYMBOLS = {name: pair for some in DESCRIPTIONS for name, pair in some.symbols.items()}
 
 
