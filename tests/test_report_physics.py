@@ -16,7 +16,7 @@ from snfrun.report import style
 from snfrun.stats.crossing import crossings
 from snfrun.stats.interpolation import Curve
 from snfrun.stats.jackknife import doubted, error_of_error
-from snfrun.storage.results import write_results
+from snfrun.storage.writing import write_results
 from snfrun.theories.scalar.observables import OBSERVABLES
 
 TEMPLATE = snfrun.load_results(ROOT / "tests/formats/1/finished")

@@ -1,6 +1,7 @@
 """The tables of docs/gauge.md."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -10,13 +11,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import torch
-from common import marked, print_tables, row, run, seconds, shown
+from common import ROOT, marked, print_tables, row, run, seconds, shown
 
-from snfrun import Estimate
+import snfrun
 from snfrun.backends.assembly import assemble
 from snfrun.backends.eager import TorchProgram
 from snfrun.backends.fused import KernelProgram
-from snfrun.backends.program import Batch
+from snfrun.backends.program import Batch, Trajectories
 from snfrun.base.arrays import Floats
 from snfrun.base.text import with_error
 from snfrun.compute.build import build_flow
@@ -111,9 +112,10 @@ def _chains(flow: Flow, steps: list[Step], fields: Floats | None = None) -> tupl
     program = kernels(flow, steps)
 
     def tile(first: int) -> tuple[Floats, ...]:
-        given = {} if fields is None else {"fields_in": fields[first : first + LANES]}
+        zero = np.zeros(LANES)
+        start = None if fields is None else Trajectories(zero, zero, fields[first : first + LANES])
         began = time.thread_time()
-        _, records, end = program.sample(Batch(len(steps), 0, first, LANES), True, **given)
+        _, records, end = program.sample(Batch(len(steps), 0, first, LANES), True, start=start)
         assert end is not None
         return records, end.reshape(LANES, -1), np.array([time.thread_time() - began])
 
@@ -141,10 +143,7 @@ def _cost(flow: Flow, fields: Floats, blocks: int, window: int) -> tuple[float, 
 
 
 def gains() -> None:
-    """Error² × time on 8⁴ against the best flow without layers, in the middle of a step in β.
-
-    The weights are fitted for that step on 4⁴.
-    """
+    """Error² × time on 8⁴ against the best flow without layers, half-way along a step in β."""
     rivals = {  # with the sweeps of a stage
         "heatbath": ("", 1),
         "hybrid": ("update=hybrid update.sweeps=2", 2),
@@ -164,7 +163,8 @@ def gains() -> None:
             flow = flow_of(group, 8, f"{at} {more}")
             if "fitted" in name:
                 flow.couplings.load_state_dict(weights)
-            costs.append(Estimate(*_cost(flow, fields, sweeps // max(each, 2), 4 + 16 // each)))
+            cost = _cost(flow, fields, sweeps // max(each, 2), 4 + 16 // each)
+            costs.append(snfrun.Estimate(*cost))
         best = min(costs[:2], key=float)
         gains = (shown(best / cost) if cost is not best else "1" for cost in costs)
         row(f"{group}, {start} to {end}", *gains, f"{fitted.attributes['train_seconds']:.0f} s")
@@ -186,5 +186,15 @@ def references() -> None:
     row("⟨P⟩ at β = 6", with_error(means.mean(), error), "0.593678(24)", f"{spent:.0f}")
 
 
+def pressure() -> None:
+    """The experiment `su3_pressure`. Its figure is the manual's."""
+    with tempfile.TemporaryDirectory() as folder:
+        began = time.monotonic()
+        snfrun.run("solve", "-m", "+experiment=su3_pressure", {"hydra.sweep.dir": folder})
+        minutes, report = (time.monotonic() - began) / 60, snfrun.run("report", folder)
+        print(f"{report.text}\n\nIt took {minutes:.1f} minutes.")
+        shutil.copy(report.files["pressure.png"], ROOT / "docs/figures")
+
+
 if __name__ == "__main__":
-    print_tables(speed, resources, gains, references)
+    print_tables(speed, resources, gains, references, pressure)

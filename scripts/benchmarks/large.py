@@ -73,7 +73,7 @@ def _against(runs: list[snfrun.Results], truth: snfrun.Estimate) -> list[float]:
 def honesty() -> None:
     """The pulls of ln Z against exact values."""
     _heading()
-    everything, all_pulls = [], []
+    everything, all_pulls = list[snfrun.Results](), list[float]()
     for theory, log_z in (STRIPS | {free: free_field(free).log_z for free in FREE}).items():
         line = f"solve {theory}" + " prior=gaussian" * (theory in FREE)
         runs = [

@@ -27,7 +27,7 @@ from snfrun.runs.run import Run
 from snfrun.runs.start import load_weights
 from snfrun.schema.settings import Config
 from snfrun.storage.files import CHECKPOINT, RESULTS, SO_FAR
-from snfrun.storage.results import write_results
+from snfrun.storage.writing import write_results
 
 log = logging.getLogger(__name__)
 

@@ -1,4 +1,4 @@
-"""results.h5. HDF5 gets an open Python file, so it takes no locks and works on NFS and Lustre."""
+"""Reading results.h5. HDF5 gets an open Python file, so it takes no locks, and works on NFS."""
 
 import contextlib
 import os
@@ -17,7 +17,7 @@ from snfrun.base.errors import InputError
 from snfrun.schema.released import FIRST_OBSERVABLE
 from snfrun.schema.settings import volume_of
 from snfrun.schema.upgrade import with_later_keys
-from snfrun.stats.jackknife import Estimate, Origin, doubted, doubts_of, floor_of, traced
+from snfrun.stats.jackknife import Estimate, Origin, doubted, floor_of, traced
 from snfrun.stats.propagation import HEAD, UNKNOWN, Source, name_of_samples, scatter_of_variance
 from snfrun.stats.weights import DoubtedWeights
 from snfrun.storage.estimates import (
@@ -29,19 +29,14 @@ from snfrun.storage.estimates import (
 )
 from snfrun.storage.files import (
     CHECKPOINT,
-    FORMAT_VERSION,
     LOG,
     RESULTS,
     SO_FAR,
-    Unfailing,
     check_version,
-    replacing,
 )
 from snfrun.storage.identity import flow_name
 from snfrun.words.html import as_html
 from snfrun.words.summary import summary
-
-HISTORY = ("loss", "loss_variance", "ess", "lr")
 
 
 @dataclass(frozen=True)
@@ -293,65 +288,3 @@ def read_all(paths: Sequence[Path], warn: Callable[[str], None], *, brief: bool)
     if not runs:
         raise InputError(f"there is no finished run in {', '.join(map(str, paths))}.")
     return runs
-
-
-def _doubt_texts(estimate: Estimate) -> Floats | None:
-    """One for each element, and empty where there is no doubt."""
-    if not estimate.doubt:
-        return None
-    texts = np.full(np.shape(estimate.value), "", h5py.string_dtype())
-    for doubt, where in doubts_of(estimate).items():
-        touched = np.broadcast_to(where, texts.shape)
-        texts[touched] = [f"{text} {doubt}".lstrip() for text in texts[touched]]
-    return texts
-
-
-def _write(group: Any, content: Mapping[str, Any]) -> None:
-    for name, value in content.items():
-        if isinstance(value, Estimate):
-            value = vars(value) | {"doubt": _doubt_texts(value)}
-        if isinstance(value, Mapping):
-            _write(group.create_group(name, track_order=True), value)
-        elif value is not None:
-            checked = np.size(value) > 1001 and name != "doubt"  # HDF5 has no checksum for text
-            group.create_dataset(name, data=value, fletcher32=checked)
-
-
-@contextlib.contextmanager
-def _writing(path: Path) -> Iterator[tuple[Any, Callable[[], None]]]:
-    """The file, and a function that raises if a write has failed so far."""
-    with replacing(path) as raw:
-        unfailing = Unfailing(raw)
-        try:
-            with h5py.File(unfailing, "w") as file:
-                yield file, unfailing.check
-        finally:
-            unfailing.check()
-
-
-def write_results(
-    folder: Path,
-    *,
-    config: Mapping[str, Any],
-    attributes: Mapping[str, Any],
-    diagnostics: Mapping[str, Any],
-    history: Floats,
-    content: Mapping[str, Any],
-    configs: Iterable[tuple[Floats, Floats]],
-    field_name: str,
-    name: str = RESULTS,
-) -> None:
-    """`content` nests as the groups do. `configs` yields chunks of fields with their work."""
-    with _writing(folder / name) as (file, check):
-        text = yaml.safe_dump(dict(config), sort_keys=False, allow_unicode=True)
-        file.attrs.update(format_version=FORMAT_VERSION, config=text, **attributes)
-        file.create_group("diagnostics").attrs.update(diagnostics)
-        _write(file, {**content, "training": dict(zip(HISTORY, history.T, strict=True))})
-        done, count = 0, config["measure"]["save_configs"]
-        for fields, work in configs:
-            for part, chunk in ((field_name, fields), ("log_weight", -work)):
-                shape = (count, *chunk.shape[1:])
-                dataset = file.require_dataset(f"configs/{part}", shape, chunk.dtype)
-                dataset[done : done + len(chunk)] = chunk
-            done += len(work)
-            check()
