@@ -7,7 +7,16 @@ import numpy as np
 import pytest
 import strips
 from oracle import SMALL, TABLE, Theory, free_field
-from support import ROOT, assert_agrees, assert_same_numbers, checkpoint, slow, wait_until
+from support import (
+    ROOT,
+    analysed,
+    assert_agrees,
+    assert_same_numbers,
+    checkpoint,
+    default_config,
+    slow,
+    wait_until,
+)
 
 from snfrun.solver import attempts, choice
 
@@ -57,6 +66,15 @@ def test_minutes_give_a_result_that_the_stored_choice_repeats(cli):
     np.testing.assert_array_equal(repeated.work, results.work)
 
 
+def test_a_target_is_not_reached_while_a_point_is_doubted():
+    """The first point is far into the broken phase, and the heatbath comes back from there."""
+    asked = {"scan_at": [0.45], "target_of": "phi2", "target_error": 1e3, "pilot_samples": 0}
+    measure = asked | {"round_trip": True, "n_meas": 64, "stay": 400, "scan_blocks": 400}
+    found = analysed(default_config(Theory(8, 8, 0.1, 1), n_ab=0, n_sb=400, measure=measure))
+    assert found.at_each_point("phi2").doubt and not found.diagnostics["target_reached"]
+    assert found.diagnostics["reliable"] and not found.at_each_point("delta_log_z")[-1].doubt
+
+
 def test_refusals(cli):
     cli.refused("solve measure.target_of=bindre measure.target_error=1", saying="binder")
     cli.refused("solve measure.target_of=correlator measure.target_error=1", saying="scalar")
@@ -91,6 +109,8 @@ def test_a_finished_run_is_given_more(cli, line, more):
     assert_agrees(new.estimates["log_z"], TABLE[SMALL].log_z, 0.75 * error)
     assert "already finished" in cli.ok(f"{more} resume={folder}").stderr
     cli.refused(f"{more} resume={folder} seed=7", saying="holds a different run: seed")
+    if not line.startswith("solve"):
+        assert "only to a run of" in cli(f"{more} resume={folder} measure.minutes=1").stderr
 
 
 @pytest.mark.slow

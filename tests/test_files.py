@@ -9,7 +9,7 @@ import pytest
 import torch
 import yaml
 from oracle import SMALL, TABLE
-from support import ROOT, TINY, assert_agrees, checkpoint
+from support import ROOT, TINY, assert_agrees, checkpoint, slow
 
 import snfrun
 
@@ -48,7 +48,9 @@ def test_the_layout_as_plain_h5py_sees_it(finished):
         assert 0 < file["estimates/free_energy/error_of_error"][()] < log_z["error"][()] / 16
 
 
-@pytest.mark.parametrize("stored", FORMATS, ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "stored", [*slow(*FORMATS[:-2]), *FORMATS[-2:]], ids=lambda path: path.name
+)
 def test_files_of_a_released_format_still_open_and_resume(cli, stored):
     shutil.copytree(stored, cli.folder, dirs_exist_ok=True)
     old = snfrun.load_results(cli.folder / "finished")
@@ -64,6 +66,16 @@ def test_files_of_a_released_format_still_open_and_resume(cli, stored):
         assert_agrees(
             snfrun.load_results(cli.folder / unfinished).estimates["log_z"], TABLE[SMALL].log_z, 0.2
         )
+
+
+@pytest.mark.slow
+def test_stopped_runs_of_format_3_with_a_plugin_or_links_resume(cli):
+    """The plugin's stored fingerprints must still be those that the probes give."""
+    shutil.copytree(ROOT / "tests/formats/3", cli.folder, dirs_exist_ok=True)
+    cli.ok("measure resume=plugin --plugin", ROOT / "tests/plugin.py")
+    assert_agrees(cli.load("plugin").estimates["log_z"], TABLE[SMALL].log_z, 0.05)
+    cli.ok("measure resume=gauge")
+    assert_agrees(cli.load("gauge").estimates["log_z"], -32.494230, 0.2)
 
 
 class Trap:

@@ -151,6 +151,9 @@ def test_ranks_and_threads_change_no_digit_of_a_fit(cli):
     assert_same_numbers(results_of_two(cli, line), cli.results(f"{line} threads=3"))
 
 
+TRIPS = "measure.round_trip=true measure.n_meas=200 update=hybrid update.cluster_every=0"
+
+
 def test_a_dropped_mode_is_found_though_the_weights_look_sound(cli):
     """This layer moves every field to the positive one of the two ordered states."""
     (cli.folder / "mine.py").write_text(ONE_SIDED)
@@ -161,7 +164,8 @@ def test_a_dropped_mode_is_found_though_the_weights_look_sound(cli):
     elsewhere = "lattice.ns=4 action.kappa=1.01 measure.scan_kappa=[1.005] measure.scan_blocks=20"
     moved = cli.results(f"measure run={found.path} {elsewhere} --plugin mine.py")
     assert not moved.scan["reliable"].any()
-    for results in (found, moved):
+    trips = cli.results(f"measure run={found.path} {TRIPS} --plugin mine.py")
+    for results in (found, moved, trips):
         (doubt,) = results.diagnostics["advice"].splitlines()
         assert not results.reliable and "does not reach" in doubt
 

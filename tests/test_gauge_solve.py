@@ -40,6 +40,7 @@ def test_round_trips_never_pass_off_frozen_topology(size, beta, flow):
     found = analysed(config_of(f"{line} measure.round_trip=true measure.n_meas=64"))
     estimates = found.content["estimates"]
     assert "measure.stay" in estimates["charge_squared"].doubt
+    assert not found.diagnostics["settled"]
     if found.diagnostics["reliable"]:
         assert_agrees(estimates["log_z"], exact.log_z("u1", beta, size**2), 10)
 

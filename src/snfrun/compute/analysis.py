@@ -19,7 +19,7 @@ from snfrun.stats.weights import Tally
 
 def analyse(engine: Engine, samples: dict[str, Samples]) -> Estimates:
     if engine.config.measure.round_trip:
-        return TripAnalysis(engine, samples["forward"], samples.get("check phases"))
+        return TripAnalysis(engine, samples)
     return Analysis(engine, samples)
 
 

@@ -103,6 +103,18 @@ def take_phases(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None
     sample(engine, hook, "Checking the phases", averager.program, key, chains, tallied)
 
 
+def take_ways_back(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None:
+    """Round trips come back from where their layers led them. Chains come from everywhere."""
+    flow, columns = engine.flow, samples["forward"].columns
+    steps = flow.check_steps(engine.config.measure.thermalisation)
+    averager = Averager(engine, steps, columns[: flow.model.judged])
+    count, key = engine.config.measure.check_samples, stream_key(engine.streams.key("check"), 0)
+    count = min(count, max(PHASE_CHAINS, samples["forward"].total))
+    chains = samples.setdefault("check ways", Samples(count, columns=columns))
+    program = averager.program
+    sample(engine, hook, "Checking the flow", program, key, chains, averager.work_and_drift)
+
+
 def spread(samples: dict[str, Samples]) -> float:
     """That of the weights, relative to their mean, if more trajectories were run to find it."""
     if "check spread" not in samples:

@@ -39,6 +39,7 @@ class Estimates:
         self.prefix = "delta_" if self.flow.log_z0 is None else ""
         self.log_z0 = self.flow.log_z0 or 0.0
         self.floor = log_z_floor(engine, forward.tallies["final"], forward.columns)
+        self.floors: Any = np.array([self.floor])  # of round trips: with the bias, by point
 
         self.datasets: dict[str, Any] = {"work": self.work, "log_z0": self.flow.log_z0}
         self.datasets["protocol"] = terms.by_name(self.flow.actions())
@@ -78,7 +79,8 @@ class Estimates:
 
     def at_each_point(self, name: str) -> Estimate:
         """With its doubts. An estimate that a scan lacks has only the last point."""
-        name = self.prefix + name if self.prefix + name in self.estimates else name
+        if (plain := name.removeprefix("delta_")) in LOG_Z_NAMES:
+            name = self.prefix + plain
         if self.has_points and name in self.scan:
             return self.verdict.on({name: self.scan[name]}, scan=True)[name]
         last = self.verdict.on({name: self.estimates[name]})[name]
@@ -90,7 +92,7 @@ class Estimates:
         found = {"reliable": bool(verdict.reliable[-1]), "advice": verdict.advice}
         if target:
             aimed_at = self.at_each_point(self.settings.target_of)
-            sound = found["reliable"] and not (aimed_at.doubt and self.reliable_throughout)
+            sound = found["reliable"] and not aimed_at.doubt
             found["target_reached"] = bool(sound and np.all(aimed_at.error <= target))
         return self.evidence | found
 

@@ -51,7 +51,8 @@ class Measurement:
         self.columns = stored_columns(hook.saved) or all_columns(self.flow.model)
         self.first_point = 2 if self.flow.starts_from_chain else 0
         self.samples: dict[str, Samples] = {}
-        self.trips = Trips(engine, self.columns) if self.settings.round_trip else None
+        self.lanes = max(hook.ranks.gather(engine.lanes))  # all ranks must cut the same chunks
+        self.trips = Trips(engine, self.columns, self.lanes) if self.settings.round_trip else None
         if self.trips is None:
             steps = self.flow.forward_steps(self.settings.scan, self.settings.stay)
             self.forward = Averager(engine, steps, self.columns)
@@ -112,6 +113,9 @@ class Measurement:
             if target * unit < found.floor:
                 log.warning("%s", below_the_floor(target, found.floor / unit))
                 target = found.floor / unit
+            if self.trips and target * unit < (bias := found.floors.max()):
+                log.warning("No number of trips brings Δ ln Z below %.2g. Take longer ones.", bias)
+                target = bias / unit
             if not self.trips:
                 allowed = target * unit / ERROR_MARGIN
                 return math.ceil(safe_spread(pilot.tallies["final"].ess()) / allowed**2)
@@ -138,6 +142,13 @@ class Measurement:
         log.info("An error of %g needs %d samples%s%s.", target, needed, taking, estimate)
         return count
 
+    def _check_trips(self) -> None:
+        """Layers that work untrained cannot learn to drop a mode."""
+        if self.flow.model.may_be_metastable:
+            coverage.take_phases(self.engine, self.hook, self.samples)
+        if len(self.flow.couplings) and not self.flow.model.description.portable_layers:
+            coverage.take_ways_back(self.engine, self.hook, self.samples)
+
     def take(self) -> dict[str, Samples]:
         settings, count = self.settings, self.settings.n_meas
         with resumable(self.hook, "measure") as self.samples:
@@ -147,8 +158,8 @@ class Measurement:
             self._sample_forward("forward", count)
             if settings.reverse:
                 self._sample_reverse(count)
-            if self.trips and self.flow.model.may_be_metastable:
-                coverage.take_phases(self.engine, self.hook, self.samples)
+            if self.trips:
+                self._check_trips()
         may_miss_modes = len(self.flow.couplings) or self.flow.model.may_be_metastable
         untrained_pilot = self.engine.is_pilot and not self.engine.config.train.steps
         if may_miss_modes and not (self.trips or untrained_pilot):

@@ -11,7 +11,7 @@ from snfrun.base.arrays import Floats
 from snfrun.stats.jackknife import MAX_BINS, bin_edges
 from snfrun.stats.weights import Tally
 
-LEAST_BINS = 20
+LEAST_BINS = 16
 
 
 def _grown_edges(counts: list[int], bins: int) -> NDArray[np.int64]:

@@ -10,7 +10,7 @@ from snfrun.compute.columns import plain
 from snfrun.compute.engine import Engine
 from snfrun.compute.estimates import Estimates
 from snfrun.compute.samples import Samples
-from snfrun.compute.verdict import Finding
+from snfrun.compute.verdict import Finding, everywhere
 from snfrun.physics.observables import own_columns, own_shapes
 from snfrun.schema.settings import WINDOWS
 from snfrun.stats import round_trip, stays
@@ -19,6 +19,7 @@ from snfrun.stats.pareto import pareto_k
 from snfrun.stats.weights import Tally
 
 SLOW_MODES = 1.0  # how far a few modes that are out of equilibrium may move ln Z
+BEYOND_THE_TRIPS = 3.0  # times the spread of their work
 PHASES_APART = 6.0  # σ, from few chains and of skewed averages
 
 OTHER_PHASE = (
@@ -40,8 +41,8 @@ WORKS_DIFFER = (
 
 
 class TripAnalysis(Estimates):
-    def __init__(self, engine: Engine, forward: Samples, phases: Samples | None) -> None:
-        super().__init__(engine, forward)
+    def __init__(self, engine: Engine, samples: dict[str, Samples]) -> None:
+        super().__init__(engine, forward := samples["forward"])
         self.columns, count = plain(forward.columns), len(self.work)
         there, back = forward.kept["there"], forward.kept["back"]
         found = [
@@ -71,7 +72,9 @@ class TripAnalysis(Estimates):
             self._add_start()
         self._check_stays()
         self._check_ways()
-        if phases:
+        if chains := samples.get("check ways"):
+            self._check_reach(chains.kept["work"], back[0])
+        if phases := samples.get("check phases"):
             theirs, ours = phases.tallies["final"].averages(), means[:, : self.flow.model.judged]
             if checks.sigmas_apart(estimate_of(theirs), estimate_of(ours)).max() > PHASES_APART:
                 self.findings.append(Finding(OTHER_PHASE, points="all"))
@@ -83,6 +86,7 @@ class TripAnalysis(Estimates):
             "n_eff": float(count),
             "log_z_floor": float(self.floors[-1]),
             "gap": float((self.way.upper - self.way.lower)[0, -1]),
+            "settled": not self.stays.slow[-1].any(),
             "r_hat": float(self.stays.r_hat[-1, : self.flow.model.judged].max()),
             "tau_int": float(window * self.stays.tau[:, : self.flow.model.judged].max()),
         }
@@ -129,6 +133,12 @@ class TripAnalysis(Estimates):
             self.findings.append(Finding(NOT_SETTLED))
         if self.flow.settling and self.slow[0]:
             self.findings.append(Finding(NOT_SETTLED, points=(self.errors < SLOW_MODES) | many[0]))
+
+    def _check_reach(self, from_chains: Floats, back: Floats) -> None:
+        """A way back that costs far more than any trip's starts where no trip goes."""
+        missed = float(np.mean(from_chains > back.max() + BEYOND_THE_TRIPS * back.std()))
+        self.evidence |= {"missed_share": missed, "check_samples": len(from_chains)}
+        self.findings += everywhere(checks.of_coverage(missed, self.errors[0]))
 
     def _check_ways(self) -> None:
         count = len(self.work)

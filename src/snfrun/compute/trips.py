@@ -21,8 +21,8 @@ CHUNKS = 32  # at least, if there are enough trajectories, so that they fill man
 
 
 class Trips:
-    def __init__(self, engine: Engine, columns: Sequence[str]) -> None:
-        self.engine, self.flow = engine, engine.flow
+    def __init__(self, engine: Engine, columns: Sequence[str], lanes: int) -> None:
+        self.engine, self.flow, self.lanes = engine, engine.flow, lanes
         self.there, back = self.flow.round_trip_steps(engine.config.stay, WINDOWS)
         steps, self.points = self.there + back, len(self.flow.points)
         self.length, self.sums = len(steps), Sums(engine, steps, columns, squares=True)
@@ -44,7 +44,7 @@ class Trips:
         return [self.engine.program(part, shows_fields=self.sums.needs_fields) for part in parts]
 
     def _chunk_size(self, program: Program) -> int:
-        measure, lanes = self.engine.config.measure, self.engine.lanes
+        measure, lanes = self.engine.config.measure, self.lanes
         if self.engine.device.type != "cpu":
             return program.chunk_size()
         first_count = int(measure.extended[0][0]) if measure.extended else measure.n_meas

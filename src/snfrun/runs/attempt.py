@@ -40,6 +40,8 @@ def _note_backend(run: Run, engine: Engine) -> None:
         )
         if engine.config.measure.save_configs:  # its fields could not be drawn again
             checkpoint.measurement = {}
+        for samples in checkpoint.measurement.values():
+            samples["under_way"] = {}  # the legs of a round trip have another length here
     checkpoint.backend = now
 
 

@@ -5,6 +5,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from snfrun.base.errors import InputError
 from snfrun.runs.job import Job
 from snfrun.schema.settings import Config
 from snfrun.schema.upgrade import with_later_keys
@@ -62,6 +63,13 @@ def reopen(job: Job, checkpoint: Checkpoint, wanted: dict[str, Any]) -> None:
             checkpoint.config = dict(state["request"])
             return
         state["adds_only"] = True
+        if wanted.get(_TARGET, True) is None:
+            wanted = wanted | {"measure.pilot_samples": 0}
+    elif _MINUTES in wanted:
+        raise InputError(
+            "measure.minutes adds only to a run of snfrun solve. Give this one a larger "
+            "measure.n_meas, or a smaller measure.target_error."
+        )
     elif _TARGET in wanted and not config.measure.pilot_samples:
         wanted = wanted | {"measure.pilot_samples": max(100, config.measure.n_meas // 10)}
     checkpoint.config = with_more(config, _count(job.folder, checkpoint), wanted).as_dict()

@@ -74,7 +74,7 @@ def _more_wanted(job: Job, checkpoint: Checkpoint) -> dict[str, Any]:
         raise InputError(
             f"{shown(job.folder)} holds a different run: {describe(changes)}. Use another folder; "
             "run=FOLDER starts a new run from this one's flow. For more statistics, resume it with "
-            "a larger measure.n_meas or measure.minutes, or a smaller measure.target_error."
+            "a larger measure.n_meas or a smaller measure.target_error."
         )
     return wanted
 

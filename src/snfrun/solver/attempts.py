@@ -75,7 +75,9 @@ class Attempts:
         log.info(
             "%d %s should take about %s.", measure.n_meas, kind, duration(max(chosen.seconds, 0.1))
         )
-        if chosen.seconds > LONG_RUN and not measure.minutes:
+        if measure.minutes and chosen.seconds > 1.5 * self.wish.seconds:
+            log.warning("That is over measure.minutes, but no shorter run fits the keys you gave.")
+        elif chosen.seconds > LONG_RUN and not measure.minutes:
             log.info(
                 "For a quicker result, give measure.minutes or a larger measure.target_error. With "
                 "measure.target_of, that error is for an estimate of your choice."
@@ -150,7 +152,7 @@ class Attempts:
         if asks_for_nothing or measure.pilot_samples or not analysis.diagnostics["reliable"]:
             return None
         error, wanted = float(np.nanmax(aim.error, initial=0)), wish.error
-        if wish.is_for_log_z and wanted < (floor := analysis.evidence["log_z_floor"]):
+        if wish.is_for_log_z and wanted < (floor := analysis.floors.max()):
             if measure.target_error:
                 log.warning("More trajectories cannot bring Δ ln Z below %.2g. Solve anew.", floor)
             wanted = floor

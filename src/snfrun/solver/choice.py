@@ -12,7 +12,7 @@ from snfrun.compute.measure import ERROR_MARGIN
 from snfrun.flow.model import Settings
 from snfrun.host.signals import InterruptedRunError
 from snfrun.schema import registry
-from snfrun.schema.settings import Config
+from snfrun.schema.settings import WINDOWS, Config
 from snfrun.solver import cost
 from snfrun.solver.candidates import (
     SECOND_SHARE,
@@ -138,15 +138,14 @@ class Chooser:
 
     def _takes_trips(self, evolution: Evolution) -> bool:
         wish, measure = self.wish, self.wish.config.measure
-        if measure.round_trip is not None or measure.needing_weights or measure.save_configs:
+        if measure.round_trip is not None or measure.needing_weights or 0 < measure.stay <= WINDOWS:
             return bool(measure.round_trip)
-        if not (wish.may_lengthen and all(map(wish.is_free, ("measure.n_meas", "measure.stay")))):
-            return False  # those numbers were meant for weights
         least = (1 + STAY_SHARE + 2 * SECOND_SHARE) * self._least_work(evolution)
         if evolution.outcome.seconds(least, LEAST_SAMPLES) > self.clock.planned():
             return True
-        if not wish.error:
-            return False
+        free = wish.may_lengthen and all(map(wish.is_free, ("measure.n_meas", "measure.stay")))
+        if measure.save_configs or not (free and wish.error):
+            return False  # what the user gave was meant for weights
         work = least * max(1, self._needed(VARIANCE) / LEAST_SAMPLES)
         short = SHORT_RUN if wish.is_for_log_z else SHORT_RUN_FOR_AN_OBSERVABLE
         return work > short and work > TRIPS_GAIN * self.trips.work_for_log_z(evolution)
@@ -250,7 +249,11 @@ class Chooser:
         config, wish = tried.config, self.wish
         stay = max(config.measure.stay, SHORTEST * wish.is_free("measure.stay"))
         outcome = self.pilots.run(config, SIZING_SAMPLES, stay=stay)
-        longest = 8 * max(length_of(config), stay) if wish.is_free("measure.stay") else 0
+        a_block = len(config.points) * cost.of_sweep(config) * config.update.get("sweeps", 1)
+        seconds = outcome.seconds(LEAST_SAMPLES * a_block, LEAST_SAMPLES)
+        spare = self.clock.planned() / seconds - config.blocks / len(config.points)
+        longest = min(8 * max(length_of(config), stay), stay + spare, LONGEST // len(config.points))
+        longest = int(longest) * wish.is_free("measure.stay")
         stay, count = stay_and_count(outcome, max(stay, 1), wish.error, LEAST_SAMPLES, longest)
         sizes = {
             "measure.stay": stay,

@@ -103,7 +103,7 @@ def _run(config: Config, hook: Hook) -> Outcome:
         seconds / (busiest * cost.of_trajectory(config)),
         chunk,
         workers,
-        engine.lanes,
+        measurement.lanes,
         analysis.unsettled,
         analysis.evidence.get("tau_int", 0.0),
         samples * float(np.nanmax(aim.error, initial=0)) ** 2,

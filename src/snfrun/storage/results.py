@@ -106,6 +106,8 @@ class Results:
             content["log_weight"] = self._with_doubt("configs/log_weight", content["log_weight"])
         elif name == "configs/log_weight" and not self.reliable:
             return DoubtedWeights.of(content, " ".join(self.diagnostics["advice"].splitlines()))
+        elif name == "configs/log_weight" and not self.diagnostics.get("settled", True):
+            return DoubtedWeights.of(content, "A mode of these fields had not settled in the stay.")
         return content
 
 
