@@ -1,5 +1,5 @@
 # @package _global_
-# The paper's theory at the lowest error² × time: see docs/choosing-a-flow.md.
+# The paper's theory quickly and without training: see docs/choosing-a-flow.md.
 defaults:
   - phi4_16x8
   - override /prior: free_field

@@ -108,7 +108,7 @@ def _print_table(caption: str, rows: list[list[str]]) -> None:
 def check(arguments: Sequence[str]) -> int:
     parser = Parser(
         prog="snfrun check",
-        description="Hold every built-in component to exact values on this machine, and time the "
+        description="Hold the built-in theories to exact values on this machine, and time the "
         "backends. It takes about a minute, writes no run folder, and exits with 1 on a mismatch.",
     )
     parser.add_argument("overrides", nargs="*", metavar="key=value", help=", ".join(KEYS))

@@ -43,7 +43,7 @@ Options of solve, train and measure
   --shard I/N        run only jobs I, I+N, ... of a sweep
   --hydra-help       the other flags, such as shell completion
 
-Exit status: 0 done, 2 bad input, anything else a failed or interrupted run."""
+Exit status: 0 done, 2 bad input, 3 target missed or unsolved, else a failed or stopped run."""
 
 
 def _dispatch(arguments: Sequence[str]) -> int:

@@ -28,8 +28,8 @@ _users: dict[str, dict[str, Any]] = {kind: {} for kind in (*COMPONENTS, "observa
 def register(kind: str, name: str) -> Callable[[_Class], _Class]:
     """Make a class selectable as `kind=name`. Its keyword-only arguments become config keys.
 
-    With the kind "observable", register a function from numpy fields of the shape (N, *lattice)
-    to N numbers. Every later run then measures it.
+    The kind "action" takes a `snfrun.Theory`. With the kind "observable", register a function
+    from N numpy fields to N numbers, or N arrays. Every later run then measures it.
 
     >>> import snfrun
     >>> @snfrun.register("protocol", "cubic")

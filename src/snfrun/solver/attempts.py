@@ -101,7 +101,7 @@ class Attempts:
             points: Any = sigmas > limit if len(sigmas) > 1 else "all"
             analysis.findings.append(Finding(doubt, points=points))
         found = analysis.diagnostics
-        in_time = self.wish.seconds < math.inf  # then a scan may have marked points
+        in_time = analysis.settings.minutes  # then a scan may have marked points
         sound = found["reliable"] if in_time else analysis.reliable_throughout
         analysis.evidence |= {"second_sigmas": float(sigmas.max()), "attempts": self.count}
         analysis.evidence["solved"] = bool(sound and found.get("target_reached", True))

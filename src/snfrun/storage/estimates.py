@@ -34,7 +34,7 @@ class Named(dict[str, Any]):
         if not self:
             return self.if_empty
         if f"delta_{name}" in self:
-            return f"The prior's Z₀ is unknown, so there is only delta_{name}."
+            return f"Z₀ is unknown or the run is relative, so there is only delta_{name}."
         held = f"It has {', '.join(self)}."
         if name.startswith("mh_") and "mh_acceptance" not in self:
             return f"A run's estimates have that with measure.independence_mh=true. {held}"
