@@ -61,6 +61,17 @@ def test_the_error_of_a_peak_covers_a_coarse_grid(sloped):
     assert peak(noisy(rng, x, np.cosh, 1e-5, sloped)) is None
 
 
+def test_a_spike_between_close_points_is_placed_by_them():
+    """As at a transition of first order. The slopes also change sign elsewhere, and gently."""
+    x, slopes = [0.0, 2.0, 2.3, 2.6, 3.5, 5.0], [0.1, 2.0, 1.0, -2.0, 1e-3, -1e-3]
+    y = [Estimate(value, 0.05) for value in (0.1, 0.4, 3.0, 0.6, 0.35, 0.3)]
+    y[2] = Estimate(3.0, 0.2, doubt="Not settled.")
+    errors = [0.01, 9.0, 9.0, 9.0, 1e-4, 1e-4]
+    found = peak(Curve(x, y, [Estimate(*pair) for pair in zip(slopes, errors, strict=True)]))
+    assert abs(found.x.value - 2.3) < found.x.error < 0.3 and found.x.doubt
+    assert found.y.error < 1
+
+
 def test_peaks_scatter_as_their_errors_say():
     rng, x = np.random.default_rng(0), [-1.0, 0.0, 1.0]
     found = [peak(noisy(rng, x, lambda at: -((at - 0.3) ** 2), 0.01)) for _ in range(100)]

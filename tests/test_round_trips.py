@@ -104,12 +104,19 @@ def test_a_frozen_sign_is_caught_in_the_observables():
     assert "measure.stay" in found.content["estimates"]["susceptibility"].doubt
 
 
+def test_the_slope_of_log_z_shares_the_doubts_of_the_action():
+    there = {"scan_at": [0.2, 0.2705], "scan_blocks": 32, "n_meas": 32, "stay": 64}
+    slopes = there_and_back(Theory(32, 32, 0.2, 0.022), 32, {"n_ab": 0}, **there).content["slopes"]
+    assert "during a stay" in slopes["log_z"][1].doubt and not slopes["log_z"][0].doubt
+
+
 @pytest.mark.parametrize(
     ("more", "saying"),
     [
         ("measure.independence_mh=true", "needs the weights"),
         ("measure.reverse=true", "needs the weights"),
         ("measure.stay=3", "too short"),
+        ("measure.n_meas=16 measure.round_trip=false", "too few"),
     ],
 )
 def test_refusals(cli, more, saying):

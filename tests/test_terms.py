@@ -23,13 +23,10 @@ from snfrun.backends.fused import KernelNoise, fused_program
 from snfrun.backends.program import Batch
 from snfrun.base.errors import InputError
 from snfrun.compute.build import build_flow
-from snfrun.compute.hook import Hook
 from snfrun.flow.blocks import Blocks
 from snfrun.flow.steps import Start, Sweep
 from snfrun.schema import registry
-from snfrun.solver.attempts import Attempts
-from snfrun.solver.choice import Lessons
-from snfrun.solver.wish import Wish, changed, solver_groups
+from snfrun.solver.wish import changed
 
 BATCH = Batch(key=2**40 + 5, step=3, first=7, size=21)
 OFTEN = {"name": "hybrid", "heatbath_every": 2, "cluster_every": 2}
@@ -41,7 +38,6 @@ FLOWS = [
     {"size": (4, 6, 3), "prior": "free_field", "update": "metropolis"},
     {"size": (2, 4, 4), "prior": ("chain", {"thermalisation": 2}), "update": HYBRID},
 ]
-FIT = {"method": "fit", "steps": 20, "batch_size": 512, "knots": 4, "gradient": "local"}
 STRIP = Theory(2, 6, 0.2, -0.1)
 ALL = {"field": 0.15, "sextic": 0.05, "seam": -0.6}
 
@@ -209,21 +205,9 @@ def test_a_relative_scan_over_the_seam():
     assert_agrees(scan["delta_log_z"], exact - exact[0], 0.03)
 
 
-def solved(theory, terms, seed):
-    """As `snfrun solve` does, in this process."""
-    groups = solver_groups("phi4")
-    sections = {
-        kind: registry.defaults(kind, name) for kind, name in groups.items() if kind != "train"
-    }
-    config = default_config(theory, action=terms, seed=seed, train=FIT, **sections)
-    attempts = Attempts(Wish(config, frozenset()), Hook())
-    config = attempts.choose(Lessons())
-    while config:
-        analysis = analysed(config)
-        attempts.cross_check(analysis)
-        config = attempts.after(config, analysis)
-    assert analysis.diagnostics["solved"], (theory, terms)
-    return analysis.content["estimates"]
+def solved(cli, theory, terms, seed):
+    given = (f"action.{name}={value}" for name, value in terms.items())
+    return cli.results(f"solve {theory} seed={seed}", *given).estimates
 
 
 def _table():
@@ -232,10 +216,10 @@ def _table():
 
 
 @pytest.mark.slow
-def test_solve_gives_the_table():
+def test_solve_gives_the_table(cli):
     for seed, row in enumerate(_table()):
         theory = Theory(int(row["ns"]), int(row["nt"]), float(row["kappa"]), float(row["lam"]))
-        found = solved(theory, {term: float(row[term]) for term in ALL}, seed)
+        found = solved(cli, theory, {term: float(row[term]) for term in ALL}, seed)
         for name in ("log_z", "magnetisation"):
             if row[name]:
                 assert_agrees(found[name], float(row[name]), 0.03)
@@ -258,10 +242,10 @@ def random_theories(count):
 
 
 @pytest.mark.slow
-def test_solve_gives_a_hundred_random_theories():
+def test_solve_gives_a_hundred_random_theories(cli):
     pulls = []
     for seed, (theory, terms) in enumerate(random_theories(100)):
-        found, exact = solved(theory, terms, seed), strips.exact(theory, **terms)
+        found, exact = solved(cli, theory, terms, seed), strips.exact(theory, **terms)
         pulls.append((found["log_z"].value - exact["log_z"]) / found["log_z"].error)
         for name in exact.keys() & found.keys():
             if not found[name].doubt:
@@ -270,3 +254,13 @@ def test_solve_gives_a_hundred_random_theories():
     print(f"pulls: {np.mean(pulls):.2f} ± {np.std(pulls):.2f}")
     assert_standard_normal(pulls)
     assert np.abs(pulls).max() < 4 and np.std(pulls) == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize(
+    "trips", ["", pytest.param("measure.round_trip=true", marks=pytest.mark.slow)]
+)
+def test_solve_gives_the_ratio_of_antiperiodic_to_periodic(cli, trips):
+    theory, scan = Theory(2, 4, 0.4, 1), "measure.scan_over=seam measure.scan_at=[1]"
+    found = cli.results(f"solve {theory} action.seam=-1 {scan} measure.relative=true {trips}")
+    ratio = strips.exact(theory, seam=-1)["log_z"] - strips.exact(theory)["log_z"]
+    assert_agrees(found.estimates["delta_log_z"], ratio, 0.01)

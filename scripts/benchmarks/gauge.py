@@ -32,7 +32,6 @@ from snfrun.theories.gauge.components import Action
 
 BETA = {"u1": 1.1, "su2": 2.5, "su3": 6.0}
 THREADS = 2
-WINDOW = 40  # sweeps, over which an autocovariance is summed
 
 
 def flow_of(group: str, size: int, more: str = "") -> Flow:
@@ -149,7 +148,7 @@ def gains() -> None:
         "heatbath": ("", 1),
         "hybrid": ("update=hybrid update.sweeps=2", 2),
         "3 layers": ("n_ab=3", 4),
-        "9 layers": ("n_ab=9", 10),
+        "3 layers, fitted": ("n_ab=3", 4),
     }
     row("step", *rivals, "fit", heading=True)
     for group, start, end, sweeps in (("su2", 2.4, 2.6, 8000), ("su3", 6.02, 6.178, 5000)):
@@ -160,11 +159,11 @@ def gains() -> None:
         at, costs = f"action.beta={(start + end) / 2}", []
         flow = flow_of(group, 8, at)
         fields = _chains(flow, flow.start(flow.model.chain(flow.target, 300), check=False))[1]
-        for more, each in rivals.values():
+        for name, (more, each) in rivals.items():
             flow = flow_of(group, 8, f"{at} {more}")
-            if flow.couplings:
+            if "fitted" in name:
                 flow.couplings.load_state_dict(weights)
-            cost = _cost(flow, fields, sweeps // each, WINDOW // each)
+            cost = _cost(flow, fields, sweeps // max(each, 2), 4 + 16 // each)
             costs.append(snfrun.Estimate(*cost))
         best = min(costs[:2], key=float)
         gains = (shown(best / cost) if cost is not best else "1" for cost in costs)

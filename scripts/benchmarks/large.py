@@ -87,12 +87,14 @@ def honesty() -> None:
 
 
 def repeats() -> None:
-    """The pulls of ln Z at the transition, against a run with a sixth of their error."""
+    """The pulls of ln Z at the transition, against a much more precise run."""
     _heading()
-    for line in (f"lattice.size=128 {PLANE}", f"lattice.size=32 {SPACE}"):
-        runs = [run(f"solve {line} measure.target_error=5e-5 seed={n}") for n in range(REPEATS)]
-        long = run(f"solve {line} measure.target_error=8e-6").estimates["log_z"]
-        _pulls(f"`{line}`, ln Z = {shown(long)}", runs, _against(runs, long))
+    plane, space = f"lattice.size=128 {PLANE}", f"lattice.size=32 {SPACE}"
+    with_weights = snfrun.Estimate(11644.487, 0.015)  # from `agreement.py published`
+    longer_trips = run(f"solve {space} {FREE_ENERGY}").estimates["log_z"]
+    for line, error, truth in ((plane, 5e-5, with_weights), (space, 1e-4, longer_trips)):
+        runs = [run(f"solve {line} measure.target_error={error} seed={n}") for n in range(REPEATS)]
+        _pulls(f"`{line}`, ln Z = {shown(truth)}", runs, _against(runs, truth))
 
 
 if __name__ == "__main__":

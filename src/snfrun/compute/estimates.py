@@ -74,7 +74,10 @@ class Estimates:
         if self.has_points:
             content["scan"]["reliable"] = verdict.reliable
         if self.slopes:
-            content["slopes"] = verdict.on(self.slopes, scan=True)
+            content["slopes"] = {}
+        for name, slope in self.slopes.items():  # that of ln Z is a mean of the action's terms
+            like = "action_density" if name.removeprefix("delta_") in LOG_Z_NAMES else name
+            content["slopes"][name] = verdict.on({like: slope}, scan=True)[like]
         return content
 
     def at_each_point(self, name: str) -> Estimate:

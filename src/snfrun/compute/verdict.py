@@ -54,10 +54,8 @@ class Verdict:
                 if finding.names is None or name in finding.names:
                     mask = self._mask(finding)
                     if scan:
-                        where = (
-                            mask.reshape(-1, *[1] * (np.ndim(estimate.value) - 1))
-                            & finding.elements
-                        )
+                        by_point = mask.reshape(-1, *[1] * (np.ndim(estimate.value) - 1))
+                        where = by_point & finding.elements
                     else:
                         where = finding.elements if mask[-1] else False
                     doubts[finding.doubt] = doubts.get(finding.doubt, False) | where

@@ -30,7 +30,8 @@ def check_configs(jobs: Sequence[Job], here: bool) -> None:
         trial.check_flow(job.config)
         if job.command == "solve":
             check_solvable(job.config)
-            trial.check_flow(replace(job.config, n_ab=1))  # it may add layers
+            if not job.config.measure.relative:
+                trial.check_flow(replace(job.config, n_ab=1))  # it may add layers
 
 
 def check_folders(folders: Sequence[Path]) -> None:

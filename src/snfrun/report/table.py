@@ -67,7 +67,8 @@ def _paragraphs(*texts: str) -> list[str]:
 
 def shown_estimates(rows: Sequence[Row], asked: Iterable[str]) -> list[str]:
     """Where a coupling varies, with the observables that show a transition; then the user's."""
-    names = list(SHOWN)
+    weighted = not all(row.settings["measure.round_trip"] for row in rows)
+    names = [name for name in SHOWN if weighted or name != "ess"]
     scanned = any(row.scan.at for row in rows)
     if scanned or any(among(key, ACTION) for key in varying(row.settings for row in rows)):
         names += [name for name, o in OBSERVABLES.items() if o.drawn and o.headline]
@@ -112,7 +113,9 @@ def of_runs(
     dim = dim_of(row.settings for row in rows)
     for name in names:
         table.append([heading(name, dim), *(notes.marked(row.estimates.get(name)) for row in rows)])
-    table.append(["Pareto k", *(f"{row.results.diagnostics['pareto_k']:.2f}" for row in rows)])
+    if weighted := [row for row in rows if not row.settings["measure.round_trip"]]:
+        shapes = {row: f"{row.results.diagnostics['pareto_k']:.2f}" for row in weighted}
+        table.append(["Pareto k", *(shapes.get(row, "") for row in rows)])
     table.append(["verdict", *(verdict_word(row.results.reliable) for row in rows)])
     if repeats:
         originals = (printable(repeats[row].folder) if row in repeats else "" for row in rows)

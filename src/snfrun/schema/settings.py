@@ -19,7 +19,9 @@ WINDOWS = 7  # of the stay of a round trip, after one more that is not measured
 _NEED_WEIGHTS = ("scan", "reverse", "independence_mh")
 Extent = Annotated[int, Range(2, 4096)]
 BlockCount = Annotated[int, Range(0, 100_000)]
-SampleCount = Annotated[int, Range(20, 4 * 10**9, "a jackknife needs 20, and a stream holds 4×10⁹")]
+FEWEST_TRIPS, FEWEST_SAMPLES = 16, 20
+WHY_THAT_COUNT = "a jackknife needs 20, or 16 round trips, and a stream holds 4×10⁹"
+SampleCount = Annotated[int, Range(FEWEST_SAMPLES, 4 * 10**9, WHY_THAT_COUNT)]
 
 # What a flow is, and what may change when a run is resumed.
 FLOW_KEYS = ("lattice", "action", "n_ab", "n_sb", *KINDS)
@@ -72,7 +74,7 @@ class TrainConfig:
 
 @dataclass(frozen=True)
 class MeasureConfig(ShortScan):
-    n_meas: SampleCount
+    n_meas: Annotated[int, Range(FEWEST_TRIPS, 4 * 10**9, WHY_THAT_COUNT)]
     scan: bool
     reverse: bool
     thermalisation: Sweeps

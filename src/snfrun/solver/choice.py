@@ -164,6 +164,8 @@ class Chooser:
             "measure.stay": min(int(STAY_SHARE * blocks), LONGEST // len(wish.config.points)),
             "measure.thermalisation": max(config.measure.thermalisation, config.n_sb),
         }
+        if measure.relative:  # many more samples than a pilot's show a finer drift
+            sizes["measure.thermalisation"] = 3 * config.measure.thermalisation
         if measure.target_error and not wish.is_free("measure.n_meas"):
             # The user's count is then the least, and the measurement itself finds the rest.
             sizes["measure.pilot_samples"] = max(SIZING_SAMPLES, count // 50)

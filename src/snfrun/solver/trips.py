@@ -8,7 +8,7 @@ import math
 
 from snfrun.compute.build import build_model
 from snfrun.compute.measure import ERROR_MARGIN
-from snfrun.schema.settings import WINDOWS, Config
+from snfrun.schema.settings import FEWEST_TRIPS, WINDOWS, Config
 from snfrun.solver import cost
 from snfrun.solver.candidates import (
     LONGEST_STAY,
@@ -22,12 +22,12 @@ from snfrun.solver.pilots import Outcome, Pilots
 from snfrun.solver.wish import LONGEST, Wish, changed, length_of
 from snfrun.stats.round_trip import OF_GAP
 
-TRIPS, PILOT_TRIPS = 32, 16
+TRIPS = 32
 SHORTEST, SHORTEST_STAY = 32, 128  # blocks
 LEAST_GAP = 0.5  # below it, more trips serve as well as longer ones
 GAP_EXPONENT = 0.85  # near a transition the gap falls more slowly than 1/length
 TAUS_A_WINDOW = 3
-STAY_SHARE, PILOT_SHARE = 0.35, 0.1  # of the minutes, at most
+STAY_SHARE, PILOT_SHARE = 0.3, 0.1  # of the minutes, at most
 SECOND_SHORTENS = 4
 HOPE = 0.7  # a pilot of few trips knows a variance poorly, and more trips can be added
 
@@ -83,13 +83,13 @@ class TripChooser:
         planned, outcome = self._for_log_z(sketch, TRIPS)[0], sketch.outcome._replace(chunk=8)
         stay = max(SHORTEST_STAY // visits, 4 * (WINDOWS + 1), self.lessons.least_stay // 4)
         most = self._affordable(
-            outcome, self._config(sketch, SHORTEST, stay), PILOT_TRIPS, PILOT_SHARE
+            outcome, self._config(sketch, SHORTEST, stay), FEWEST_TRIPS, PILOT_SHARE
         )
-        length = int(
-            max(SHORTEST, min(planned / 4, most / 4 / (1 + sketch.layers), 32 * sketch.length))
-        )
+        stay = int(max(min(stay, most / 2 / visits), WINDOWS + 1))
+        length = int(min(planned / 4, most / 4 / (1 + sketch.layers), 32 * sketch.length))
+        length = max(length, SHORTEST)
         config = self._config(sketch, length, stay)
-        outcome = first = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
+        outcome = first = self.pilots.run(config, FEWEST_TRIPS, stay=config.stay)
         tried = sketch._replace(length=length_of(config), outcome=first, volumes=1.0)
         longest = min(max(8000, 2 * planned), most) / visits
         while wish.is_free("measure.stay") and 3 * stay <= longest:
@@ -97,7 +97,7 @@ class TripChooser:
             if taus_a_window > TAUS_A_WINDOW and not outcome.unsettled:
                 break
             config = self._config(sketch, min(length, stay := 3 * stay), stay)
-            outcome = self.pilots.run(config, PILOT_TRIPS, stay=config.stay)
+            outcome = self.pilots.run(config, FEWEST_TRIPS, stay=config.stay)
         return tried._replace(outcome=outcome._replace(variance=first.variance)), config.stay
 
     def choose(self, sketch: Evolution) -> Candidate:
@@ -122,6 +122,9 @@ class TripChooser:
         # The moves of a scan are as long as the way to its first point.
         ways = 2.0 if measure.relative or visits == 1 else 4.0
         ways *= cost.of_sweep(config, tried.layers) / cost.of_sweep(config)
+        if ways * length + visits * stay > sweeps and wish.is_free("measure.n_meas"):
+            trips = least = wave * math.ceil(FEWEST_TRIPS / wave)
+            sweeps = self._affordable(outcome, config, least, 1.0)
         if ways * length + visits * stay > sweeps:
             share = STAY_SHARE if wish.is_for_log_z else 0.9
             stay = int(max(min(stay, share * sweeps / visits), 4 * (WINDOWS + 1)))
@@ -140,8 +143,9 @@ class TripChooser:
     def second_flow(self, tried: Candidate) -> Outcome:
         """Quicker trips with other updates and no layers, so that a bias would differ."""
         wish, config = Wish(tried.config, frozenset()), tried.config
-        length = max(length_of(config) // SECOND_SHORTENS, SHORTEST)
+        trips = max(FEWEST_TRIPS, config.measure.n_meas // 4)
+        shortens = max(SECOND_SHORTENS, 8 * trips // config.measure.n_meas)
+        length = max(length_of(config) // shortens, SHORTEST)
         other = wish.of_length(length) | build_model(config).recipe().second | {"n_ab": 0}
-        trips = max(PILOT_TRIPS, config.measure.n_meas // 4)
-        stay = max(min(config.stay // SECOND_SHORTENS, length), WINDOWS + 1)
+        stay = max(min(config.stay // shortens, length), WINDOWS + 1)
         return self.pilots.run(wish.granted(other), trips, "Second flow", stay)

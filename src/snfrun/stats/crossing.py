@@ -65,6 +65,16 @@ def crossings(one: Curve, other: Curve) -> list[Crossing]:
     return found or [_crossing(one, other, bracket, bracket, False) for bracket in brackets]
 
 
+def _widest_error(curve: Curve, top: float) -> float:
+    """Whatever the slopes say, a peak lies between the neighbours of a point that stands out."""
+    i = max(range(len(curve.x)), key=lambda i: curve.y[i].value)
+    if 0 < i < len(curve.x) - 1 and curve.x[i - 1] < top < curve.x[i + 1]:
+        falls = [curve.y[i] - curve.y[j] for j in (i - 1, i + 1)]
+        if all(fall.value > SIGMAS * fall.error for fall in falls):
+            return max(top - curve.x[i - 1], curve.x[i + 1] - top) / 2
+    return (curve.x[-1] - curve.x[0]) / 2
+
+
 def peak(curve: Curve) -> Crossing | None:
     """The highest maximum, if it lies above both ends. It is where the slope crosses zero."""
     zero = Curve(curve.x, [Estimate(0.0, 0.0)] * len(curve.x))
@@ -78,6 +88,9 @@ def peak(curve: Curve) -> Crossing | None:
     if shift := top - best.x.value:
         low, high = curve.between(top)
         best = best._replace(x=best.x + Estimate(shift, abs(shift)), low=low, high=high)
+    if best.x.error > (most := _widest_error(curve, top)):
+        best = best._replace(x=Estimate(top, most), curvature=most)
+    best = best._replace(x=best.x + 0 * curve.within(top))  # with the doubts of the points there
     # The height is off by as much as the curve falls within the error of the place.
     slopes = [curve.derivative().value(x) for x in (best.low, best.high)]
     fall = abs(slopes[1] - slopes[0]) / (best.high - best.low) * best.x.error**2 / 2

@@ -23,7 +23,7 @@ from snfrun.flow.model import Model
 from snfrun.host import devices
 from snfrun.physics.observables import scalars
 from snfrun.schema import registry
-from snfrun.schema.settings import Config
+from snfrun.schema.settings import FEWEST_SAMPLES, WHY_THAT_COUNT, Config
 
 MOST_NUMBERS = 2**21  # in the fields of a probe
 # The names in scan/, beside those of the observables.
@@ -114,6 +114,8 @@ def _check_names_in_scan(config: Config, model: Model) -> None:
 def check_flow(config: Config) -> None:
     """Let every component refuse its options. One affine block stands for all."""
     devices.check_names(config)
+    if (count := config.measure.n_meas) < FEWEST_SAMPLES and not config.measure.round_trip:
+        raise InputError(f"measure.n_meas={count} is too few: {WHY_THAT_COUNT}.")
     _check_dimension(config)
     foreign = users_components(config)
     with blaming(foreign):

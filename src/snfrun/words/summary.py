@@ -33,7 +33,7 @@ def _own_doubts(results: Results) -> dict[str, list[str]]:
             for doubt in doubts_of(estimate) if isinstance(estimate, Estimate) else ():
                 for line in grave:  # the doubts of one element are stored as one text
                     doubt = doubt.replace(line, "").strip()
-                if doubt:
+                if doubt and prefix + name not in found.get(doubt, []):
                     found.setdefault(doubt, []).append(prefix + name)
     return found
 
