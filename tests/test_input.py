@@ -50,7 +50,7 @@ REFUSALS = {
     "action.lam=0 action.kappa=0.25": "|κ| < 0.25",
     "action.lam=0 action.kappa=-0.3": "|κ| < 0.25",
     "prior=chain prior.kappa=0.3": "|κ| < 0.25",
-    "measure.n_meas=3": ["jackknife", "from 20"],
+    "measure.n_meas=3": ["jackknife needs 20", "from 16"],
     "measure.save_configs=1e6": "measure.n_meas",
     "coupling.kernel_size=4": "odd",
     "protocol=table": "protocol.fractions",

@@ -1,7 +1,9 @@
 """`snfrun solve` against exact values, and against tuned flows."""
 
+import multiprocessing
 import sys
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 from common import ROOT, marked, print_tables, row, run, seconds, shown
@@ -9,6 +11,7 @@ from common import ROOT, marked, print_tables, row, run, seconds, shown
 from snfrun.words.notation import describe_flow, lattice_name
 
 sys.path.append(str(ROOT / "tests"))
+import hunt
 import oracle
 
 HYBRID = "measure +experiment=phi4_64x64_critical measure.stay=0 update.cluster_every=0"
@@ -59,6 +62,21 @@ def random() -> None:
     row(len(pulls), retried, *(f"{figure:.2f}" for figure in figures))
 
 
+def verdict() -> None:
+    """1200 random flows of every kind, against exact values. Most of them are poor."""
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        catches = list(pool.map(hunt.catch, range(1200), chunksize=20))
+    pulls = [(pull, name) for catch in catches for name, pull in catch.pulls.items()]
+    sound = [c for c in catches if c.effective > 1000 and c.ess > 0.5 and c.config["n_sb"] > 2]
+    largest = max(pull for pull, name in pulls if name == "log_z"), *max(pulls)
+    row("reliable", "undoubted estimates", "beyond 4.5σ", "largest of ln Z", "of all", heading=True)
+    counts = sum(c.reliable for c in catches), len(pulls), sum(pull > 4.5 for pull, _ in pulls)
+    row(*counts, f"{largest[0]:.1f}", "{:.1f} ({})".format(*largest[1:]))
+    print(
+        f"\n{sum(bool(catch.doubted) for catch in sound)} of {len(sound)} sound runs have a doubt."
+    )
+
+
 def overhead() -> None:
     """Error² × all the time of solve, against error² × the measuring time of a tuned flow."""
     row("theory", "solve's choice", "seconds", "cost", heading=True)
@@ -71,4 +89,4 @@ def overhead() -> None:
 
 
 if __name__ == "__main__":
-    print_tables(exact, random, overhead)
+    print_tables(exact, random, verdict, overhead)

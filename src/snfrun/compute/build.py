@@ -18,10 +18,8 @@ def choice_of(config: Config, kind: str) -> Choice:
 
 
 def build_model(config: Config) -> Model:
-    lattice, action = (
-        Lattice(config.lattice.ns, config.lattice.nt, config.lattice.dim),
-        choice_of(config, "action"),
-    )
+    lattice = Lattice(config.lattice.ns, config.lattice.nt, config.lattice.dim)
+    action = choice_of(config, "action")
     points = [action._replace(options=point) for point in config.points]
     return registry.model_of(config.theory).of(lattice, points)
 

@@ -145,10 +145,8 @@ def _component(kind: str, tree: Any, theory: str) -> dict[str, Any]:
     if not isinstance(tree, dict) or "name" not in tree:
         raise InputError(f"{kind} needs a name: choose one with {kind}=NAME.")
     name = str(tree["name"])
-    component, options = (
-        registry.lookup(kind, name, theory),
-        {k: v for k, v in tree.items() if k != "name"},
-    )
+    component = registry.lookup(kind, name, theory)
+    options = {k: v for k, v in tree.items() if k != "name"}
     for option in options.keys() - parameters(component).keys():
         owners = [
             n

@@ -44,11 +44,8 @@ class Flow(nn.Module):
         """
         super().__init__()
         self.model, self.lattice, self.n_sb = model, model.lattice, n_sb
-        self.points, self.target, self.blocks_between = (
-            model.points,
-            model.points[0],
-            blocks_between,
-        )
+        self.points, self.target = model.points, model.points[0]
+        self.blocks_between = blocks_between
         self.prior, self.couplings, self.update, self.protocol = prior, couplings, update, protocol
         self.settling, self.log_z0 = settling, None if settling else prior.log_z0
         self.place(torch.device("cpu"), None)
