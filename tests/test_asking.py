@@ -78,6 +78,7 @@ def test_a_target_is_not_reached_while_a_point_is_doubted():
 def test_refusals(cli):
     cli.refused("solve measure.target_of=bindre measure.target_error=1", saying="binder")
     cli.refused("solve measure.target_of=correlator measure.target_error=1", saying="scalar")
+    cli.refused("solve measure.target_of=plaquette measure.minutes=1", saying="another theory")
     cli.refused("solve measure.target_of=binder", saying="needs measure.target_error")
     cli.refused(f"{MEASURE} measure.minutes=1", saying="is for snfrun solve")
 

@@ -14,7 +14,7 @@ import torch
 
 from snfrun.backends.assembly import assemble
 from snfrun.backends.fused import KernelProgram
-from snfrun.backends.program import Batch
+from snfrun.backends.program import Batch, Trajectories
 from snfrun.flow.flow import Flow
 from snfrun.flow.model import Choice
 from snfrun.flow.protocols import LinearProtocol
@@ -242,7 +242,7 @@ class Driver:
         program = KernelProgram(self.flow, assemble(self.flow, steps, self.draws))
         links = np.array(np.asarray(self.field), np.float32).reshape(LANES, -1)
         self.work, records, self.field = program.sample(
-            Batch(1, 0, 0, LANES), True, fields_in=links, work=self.work
+            Batch(1, 0, 0, LANES), True, start=Trajectories(self.work, None, links)
         )
         self.draws += sum(isinstance(step, RANDOM_STEPS) for step in steps)
         return records

@@ -24,6 +24,13 @@ FIT = {"method": "fit", "steps": 20, "batch_size": 512}
 QUARTIC = {"prior": {"name": "free_field"}, "coupling": {"name": "quartic"}, "train": FIT}
 
 
+def test_chains_that_run_away_make_a_doubt_and_lose_no_result():
+    flow = {"n_ab": 1, "n_sb": 2, "coupling": {"name": "stencil"}, "train": {"steps": 0}}
+    measure = {"n_meas": 100, "thermalisation": 400}
+    found = analysed(default_config(Theory(4, 4, 0.3, 1e-35, 3), measure=measure, **flow))
+    assert not found.diagnostics["reliable"] and found.diagnostics["missed_share"] > 0.5
+
+
 def test_the_strip_oracle_against_a_plain_sum():
     found = strips.exact(Theory(2, 2, 0.7, 1.0))
     for name, expected in two_by_two(0.7, 1.0).items():

@@ -101,6 +101,8 @@ def run(command: str, *overrides: Argument) -> Any:
         from snfrun.report.whole import make_report  # matplotlib is slow to import
 
         return make_report(report_words(overrides))
+    if " " in str(command).strip():
+        raise InputError('give each word as its own string: snfrun.run("solve", "lattice.size=4").')
     if command not in JOB_COMMANDS:
         raise unknown_name("command", str(command), (*JOB_COMMANDS, "report"))
     stale: list[str] = []

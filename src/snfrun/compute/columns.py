@@ -28,10 +28,15 @@ def own_values(name: str, fields: Floats, shape: tuple[int, ...] | None = None) 
     )
     fits = values.shape[:1] == fields.shape[:1] and shape in (None, values.shape[1:])
     if not (fits and values.dtype.kind in "biuf" and 0 < values[0].size <= MOST_ENTRIES):
+        links = (
+            " These are links, and every run measures all that is registered. If it is meant for "
+            "another theory, restart Python or leave out its plugin."
+        )
         raise InputError(
             f"the observable {name!r} must give one real number for each field, or one array of "
             f"a fixed shape with at most {MOST_ENTRIES} entries. For fields of the shape "
             f"{fields.shape} it gave {values.dtype} of the shape {values.shape}."
+            + (links if np.iscomplexobj(fields) else "")
         )
     return values.astype(float)
 

@@ -13,8 +13,9 @@ import math
 import numpy as np
 
 from snfrun.backends.program import Batch, stream_key
+from snfrun.base.arrays import Floats
 from snfrun.compute import checks
-from snfrun.compute.averages import Averager, check_finite
+from snfrun.compute.averages import Averager, Averages, check_finite
 from snfrun.compute.engine import Engine
 from snfrun.compute.hook import Hook
 from snfrun.compute.samples import Samples
@@ -24,8 +25,20 @@ from snfrun.stats.jackknife import Estimate, estimate_of
 
 DOUBLINGS = 4  # of the thermalisation, while the chains drift
 SHARE_OF_STEPS = 0.25  # of those of the measurement, at most, for more than `check_samples`
-PHASE_CHAINS = 64
+PHASE_CHAINS, HUGE = 64, 1e20
 SPREAD_SITES = 2**21  # trajectories × the numbers of a field, in which to look for rare ones
+
+
+class _Chains(Averager):
+    """A chain that runs away to infinity is beyond the flow's reach. It costs no result."""
+
+    def add(
+        self, batch: Batch, state: dict[str, Floats], records: Floats, fields: Floats | None
+    ) -> None:
+        super().add(batch, state, np.nan_to_num(records).clip(-HUGE, HUGE), fields)
+
+    def averages(self, batch: Batch, state: dict[str, Floats], total: Floats) -> Averages:
+        return super().averages(batch, state, np.where(np.isfinite(total), total, HUGE))
 
 
 def _log_ratio(flow: Flow, forward: Samples) -> Estimate:
@@ -39,7 +52,7 @@ def _sample_back(
     engine: Engine, hook: Hook, samples: dict[str, Samples], sweeps: int, forward_steps: int
 ) -> Samples:
     forward, least = samples["forward"], engine.config.measure.check_samples
-    averager = Averager(
+    averager = _Chains(
         engine, engine.flow.check_steps(sweeps), forward.columns[: engine.flow.model.judged]
     )
 
@@ -93,7 +106,7 @@ def take_phases(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> None
     """Round trips may all turn in one metastable phase. Chains that start in both would show it."""
     flow, columns = engine.flow, samples["forward"].columns
     steps = flow.start(flow.model.chain(flow.points[-1], engine.config.stay), check=True)
-    averager = Averager(engine, steps, columns[: flow.model.judged])
+    averager = _Chains(engine, steps, columns[: flow.model.judged])
 
     def tallied(batch: Batch) -> Summary:
         return Summary({}, {"final": (np.zeros(batch.size), averager(batch).columns[-1])})
@@ -107,7 +120,7 @@ def take_ways_back(engine: Engine, hook: Hook, samples: dict[str, Samples]) -> N
     """Round trips come back from where their layers led them. Chains come from everywhere."""
     flow, columns = engine.flow, samples["forward"].columns
     steps = flow.check_steps(engine.config.measure.thermalisation)
-    averager = Averager(engine, steps, columns[: flow.model.judged])
+    averager = _Chains(engine, steps, columns[: flow.model.judged])
     count, key = engine.config.measure.check_samples, stream_key(engine.streams.key("check"), 0)
     count = min(count, max(PHASE_CHAINS, samples["forward"].total))
     chains = samples.setdefault("check ways", Samples(count, columns=columns))

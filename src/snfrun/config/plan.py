@@ -151,7 +151,10 @@ class Planner:
         if run and command == "solve":
             raise InputError("solve chooses a flow of its own. To use that run's: measure run=.")
         if "measure.minutes" in self.given and command != "solve" and not resume:
-            raise InputError("measure.minutes is for snfrun solve, which chooses how long to run.")
+            raise InputError(
+                "measure.minutes is for snfrun solve, which chooses how long to run. Here, set "
+                "measure.n_meas or measure.target_error."
+            )
         if run or resume:
             origin = run_folders("run" if run else "resume", str(run or resume))[0]
             checkpoint = load_checkpoint(origin)

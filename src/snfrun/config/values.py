@@ -76,6 +76,7 @@ def _number(key: str, value: Any, whole: bool) -> int | float:
         problem = f"{key}={value!r} is not a number."
         if isinstance(value, list):
             problem += f" To sweep over values, give {key}=A,B on the command line, with -m."
+            problem += ' In Python, add the word "-m".'
         raise InputError(problem) from None
     if not (number.is_finite() and math.isfinite(number)):
         return math.nan

@@ -70,7 +70,8 @@ def _work(row: Row) -> Figure:
     log_z = results.estimates["log_z" if absolute else "delta_log_z"].value
     change = (results.read("log_z0") if absolute else 0) - log_z
     ends = [np.quantile(work, (5e-4, 1 - 5e-4)) for work in works.values()]
-    edges = np.linspace(np.min(ends) - 1e-4, np.max(ends) + 1e-4, 51)
+    bins = min(50, max(6, math.isqrt(len(results.work))))
+    edges = np.linspace(np.min(ends) - 1e-4, np.max(ends) + 1e-4, bins + 1)
     figure, (axes,) = style.panels(1)
     handles = {}
     for colour, (label, work) in zip(COLOURS, works.items(), strict=False):

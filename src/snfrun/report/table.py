@@ -30,7 +30,17 @@ from snfrun.words.summary import own_observables
 
 FREE_ENERGIES = ("free_energy", "log_z", "delta_free_energy", "delta_log_z")
 SHOWN = (*FREE_ENERGIES, "ess", *(next(iter(some.observables)) for some in DESCRIPTIONS))
-SET_BY_SOLVE = ("n_meas", "stay", "thermalisation", "pilot_samples", "target_error")
+NO_COLUMN = ("run", "note", "measure.extended")
+SET_BY_SOLVE = (
+    "check_samples",
+    "round_trip",
+    "scan_blocks",
+    "n_meas",
+    "stay",
+    "thermalisation",
+    "pilot_samples",
+    "target_error",
+)
 MAX_NOTE = 60
 MAX_CELL = 90
 MAX_LEAD = 40  # the width of the columns that each part of a table repeats
@@ -103,7 +113,7 @@ def of_runs(
 ) -> str:
     """The flows that snfrun chose take one column, and not one for each of their settings."""
     by_hand = varying(row.settings for row in rows if not row.solved)
-    keys = [key for key in varying(row.settings for row in rows) if key not in ("run", "note")]
+    keys = [key for key in varying(row.settings for row in rows) if key not in NO_COLUMN]
     keys = [key for key in keys if key in by_hand or not _of_the_flow(key)]
     columns = {key: [_cell(key, row.settings) for row in rows] for key in keys}
     if any(row.solved for row in rows):

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
+from snfrun import theories
 from snfrun.backends.eager import Noise, TorchProgram
 from snfrun.backends.program import Batch
 from snfrun.base.arrays import Floats
@@ -89,9 +90,12 @@ def _check_target(config: Config, model: Model) -> None:
         return
     with blaming([f"the observable {own!r}" for own in registry.users("observable")]):
         columns = plain(all_columns(model))
-    found = scalars(model.description.observables, np.ones(len(columns)), columns, model.lattice)
+    table = model.description.observables
+    found = scalars(table, np.ones(len(columns)), columns, model.lattice)
     names = [*LOG_Z_NAMES, "ess", "work_mean", "work_variance"]
     names += [one for one, (_, value) in found.items() if np.ndim(value) == 0]
+    if name not in names and name in theories.OBSERVABLES.keys() - table.keys():
+        raise InputError(f"measure.target_of={name} is for another theory: choose it with action=.")
     if name not in names:
         raise unknown_name("scalar estimate for measure.target_of", name, names)
     if not (measure.target_error or measure.minutes):

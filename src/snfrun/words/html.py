@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from snfrun.base import text
 from snfrun.schema.settings import scan_of
 from snfrun.stats.jackknife import Estimate
 from snfrun.words.notation import describe_run, labels, symbol, verdict_word
@@ -25,12 +26,15 @@ def as_html(results: Results) -> str:
     config, checks, doubts = results.config, results.diagnostics, dict[str, int]()
     names = labels(config["lattice"]["dim"]) | {name: name for name in own_observables(results)}
 
+    if trips := config["measure"]["round_trip"]:
+        del names["ess"]
+
     def cell(estimate: Estimate) -> str:
         shape = np.shape(estimate.value)
-        text = f"an array of the shape {shape}" if shape else str(estimate)
+        value = f"an array of the shape {shape}" if shape else str(estimate)
         if estimate.doubt:
-            return f"{text} [{doubts.setdefault(estimate.doubt, len(doubts) + 1)}]"
-        return text
+            return f"{value} [{doubts.setdefault(estimate.doubt, len(doubts) + 1)}]"
+        return value
 
     lines = [[names[name], name, cell(e)] for name, e in results.estimates.items() if name in names]
     lines.append(["verdict", "", verdict_word(results.reliable)])
@@ -38,7 +42,9 @@ def as_html(results: Results) -> str:
         lines.append(["target error", "", "reached" if checks["target_reached"] else "NOT REACHED"])
     if config["note"]:
         lines.append(["note", "", config["note"]])
-    title = f"{describe_run(config)}, {results.attributes['n_meas']} samples"
+    lines.append(["folder", "", text.shown(results.path.parent)])
+    kind = "round trips" if trips else "samples"
+    title = f"{describe_run(config)}, {results.attributes['n_meas']} {kind}"
     parts = [_table(title, ["", "name", "estimate"], lines)]
     if scan_of(config).at:
         scan, over = results.scan, scan_of(config).over
