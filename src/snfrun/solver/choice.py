@@ -146,9 +146,9 @@ class Chooser:
         free = wish.may_lengthen and all(map(wish.is_free, ("measure.n_meas", "measure.stay")))
         if measure.save_configs or not (free and wish.error):
             return False  # what the user gave was meant for weights
-        work = least * max(1, self._needed(VARIANCE) / LEAST_SAMPLES)
+        # Where the error calls for more than the least, weights are the cheaper at any rate.
         short = SHORT_RUN if wish.is_for_log_z else SHORT_RUN_FOR_AN_OBSERVABLE
-        return work > short and work > TRIPS_GAIN * self.trips.work_for_log_z(evolution)
+        return least > short and least > TRIPS_GAIN * self.trips.work_for_log_z(evolution)
 
     def _needed(self, spread: float) -> int:
         return math.ceil(self.lessons.surplus * spread * (ERROR_MARGIN / self.error) ** 2)
