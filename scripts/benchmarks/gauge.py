@@ -50,12 +50,12 @@ def link_times(group: str, size: int, on_torch: bool = False) -> list[float]:
     action, count, links = flow.target, 2 if on_torch else LANES, 4 * size**4
     heatbath, overrelaxation = (Sweep(flow.update.moves(n)[0], action) for n in (0, 1))
     layer = flow.couplings.between_points(flow.model, Action(1e-3), action, 0, 1)[1]
-    repeats = 2 if on_torch else max(3, 10**7 // flow.model.size)
+    repeats = 4 if on_torch else max(3, 10**7 // flow.model.size)
 
     def best(steps: list[Step]) -> float:
         steps = [Start(flow.prior), *[heatbath] * (1 if on_torch else 3), *steps]
         program, times = (TorchProgram if on_torch else kernels)(flow, steps), []
-        for _ in range(2):
+        for _ in range(3):
             began = time.thread_time()
             program.sample(Batch(0, 0, 0, count))
             times.append(time.thread_time() - began)

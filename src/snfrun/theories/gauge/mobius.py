@@ -27,6 +27,12 @@ from snfrun.theories.gauge.components import DIMENSIONS, Action
 from snfrun.theories.gauge.groups import LARGEST_EXPONENT, WEIGHTS, Group
 
 RESOLVED = 0.1  # a fit leaves alone what changes c on its path by less than this share
+# In four dimensions the best c rises with the specific heat, where strong coupling crosses over to
+# weak. These factors, by β, are from regressions of the action on the layers' work on 6⁴.
+CROSSOVER = {
+    "su2": {1.7: 1.0, 2.1: 1.45, 2.3: 1.5, 2.4: 1.2, 2.5: 1.0},
+    "su3": {4.0: 1.0, 5.0: 1.6, 5.3: 2.1, 5.55: 2.9, 5.7: 2.3, 5.8: 1.6, 5.9: 1.25, 6.05: 1.0},
+}
 
 
 class Strength(nn.Module):
@@ -43,9 +49,11 @@ class Strength(nn.Module):
         self.free = 1 / (4 * (2 * dim + 1) * min(group.n, 2))
         # β₀, at which c starts to fall. The bracket is from fits in two to four dimensions.
         self.bend = (0.6 * dim - 0.1) * self.free / self.at_zero
+        self.factors = CROSSOVER[group.name] if dim == 4 and group.n > 1 else {0.0: 1.0}
 
     def guess(self, beta: float) -> float:
-        return 1 / math.hypot(1 / self.at_zero, max(beta - self.bend, 0) / self.free)
+        factor = float(np.interp(beta, list(self.factors), list(self.factors.values())))
+        return factor / math.hypot(1 / self.at_zero, max(beta - self.bend, 0) / self.free)
 
     def basis(self, beta: float) -> list[float]:
         """Bernstein's polynomials, which add up to 1."""

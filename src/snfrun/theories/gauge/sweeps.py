@@ -182,6 +182,9 @@ def mobius(
 
     That is a reflection about g + t in place of g. t = ρk/√(1 + 4ρ²k²) stays within ±½, and −t
     undoes the map. The work, in float64, is S_β[after] − S_β[before] − ln|det J|.
+
+    The three subgroups of SU(3) share two diagonal generators. Reflecting those would make one of
+    them feel ρ almost four times as much as the other, so there g′ keeps the sign of g's part.
     """
     works = []
 
@@ -193,6 +196,9 @@ def mobius(
         stretch = -2 * t * (t + cos) / square  # |sin θ′/sin θ| − 1
         gain = k * (beta / group.n) * rise + group.sphere * stretch.log1p()
         works.append(-gain.sum(0, dtype=torch.float64))
-        return _reflection(torch.cat([g[:1] + t, g[1:]]), square)
+        turn = _reflection(torch.cat([g[:1] + t, g[1:]]), square)
+        if len(group.subgroups) == 1:
+            return turn
+        return turn + 2j * (1 + stretch) * g[0].imag * torch.stack([g[0].conj(), -g[1]])
 
     return _sweep(group, field, move, inverse, block), torch.stack(works).sum(0)

@@ -130,6 +130,7 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
     divide = unrolled(algebra.divide, group if group.n == 1 else SU2)
     length_squared = unrolled(algebra.length_squared, parts)
     across_squared = unrolled(algebra.length_squared, sphere)
+    keeps_the_diagonal = len(group.subgroups) > 1
 
     @kernel_of(group)
     def heatbath(slots: Field, count: int, coupling: float, stream: Field) -> None:
@@ -168,7 +169,7 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
         """`sums` gains the rise of Σ k cos θ, and ln|det J|."""
         for k in range(count):
             at = advance(slots, k * SLOT)
-            square = length_squared(at)
+            at[_K] = square = length_squared(at)
             at[_NEW] = rho * square / sqrt(1 + 4 * rho * rho * square)  # k·t
         # The product of the stretches takes one logarithm. Its excess over 1 is kept as well,
         # since a product that is close to 1 has lost those digits.
@@ -179,9 +180,15 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
             real, across = at[0] + at[_NEW], across_squared(advance(at, 1))
             scale = -2 / (real * real + across)
             factor = scale * real
-            at[0], stretch = -1 - factor * real, factor * at[_NEW]
-            for r in range(1, parts):
-                at[r] = factor * at[r]
+            first, stretch = -1 - factor * real, factor * at[_NEW]
+            if keeps_the_diagonal:
+                back = 2 * (1 + stretch) * at[1] / at[_K]
+                at[0], at[1] = first + back * at[1], factor * at[1] + back * at[0]
+                at[2], at[3] = factor * at[2] + back * at[3], factor * at[3] - back * at[2]
+            else:
+                at[0] = first
+                for r in range(1, parts):
+                    at[r] = factor * at[r]
             rise = rise - scale * across * at[_NEW]
             excess, product = (excess + stretch) + excess * stretch, product + product * stretch
         log_product = where(product < 0.5, log(product), _log1p(excess))
