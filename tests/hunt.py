@@ -7,6 +7,8 @@ import strips
 from oracle import Theory
 from support import analysed, default_config
 
+from snfrun.base.errors import RunError
+
 THEORIES = [
     Theory(2, 2, 0.0, 0.5, 1),
     Theory(2, 4, 0.3, 0.1, 1),
@@ -59,7 +61,12 @@ def catch(number):
     choices = _choices(rng)
     if theory.dim == 1 and choices["coupling"]["name"] == "cnn":  # it has no kernel there
         choices["coupling"] = {"name": "stencil"}
-    analysis = analysed(default_config(theory, **choices))
+    try:
+        analysis = analysed(default_config(theory, **choices))
+    except RunError as error:
+        if "diverged" not in str(error):
+            raise
+        return Catch(choices, False, 0.0, 0.0, {}, [])
     estimates, pulls = analysis.content["estimates"], {}
     for name, exact in strips.exact(theory).items():
         if name in estimates and not estimates[name].doubt:

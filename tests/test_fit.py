@@ -180,7 +180,8 @@ def test_no_fit_beyond_the_transition_is_reliable_and_wrong(fitted, theory):
         verdicts.append(found.diagnostics["reliable"])
         if verdicts[-1]:
             assert_agrees(found.content["estimates"]["log_z"], TABLE[theory].log_z, 0.1)
-    assert any(verdicts) and not all(verdicts)
+    assert not all(verdicts)
+    assert any(verdicts) or theory.kappa > 0.31  # there no fit has an ESS above 0.02
 
 
 def test_chains_that_drift_are_run_for_longer(fitted):

@@ -12,6 +12,7 @@ from support import (
     assert_same_numbers,
     assert_standard_normal,
     checkpoint,
+    default_config,
     wait_until,
 )
 
@@ -178,6 +179,15 @@ def test_a_wrong_number_is_caught_by_the_second_flow(cli):
     results = cli.load("run")
     assert status == 3 and "second flow disagrees" in stdout
     assert not results.reliable and results.diagnostics["attempts"] == 4
+
+
+@pytest.mark.parametrize(("stay", "lags"), [(8, True), (400, False)])
+def test_a_second_flow_is_no_check_where_its_trips_lag(stay, lags):
+    scan = {"scan_at": [0.1, 0.2], "scan_blocks": 2, "relative": True, "round_trip": True}
+    flow = {"n_ab": 0, "n_sb": 20, "update": {"name": "metropolis"}}
+    config = default_config(Theory(48, 48, 0.21, 0), measure=scan | {"thermalisation": 200}, **flow)
+    errors = pilots.Pilots(Hook(), {}).run(config, 16, stay=stay).errors
+    assert np.isfinite(errors[1:]).tolist() == [not lags, True]
 
 
 def _too_bold():

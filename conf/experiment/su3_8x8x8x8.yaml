@@ -10,8 +10,8 @@ lattice:
   dim: 4
 action:
   beta: 6.178
-n_ab: 384
-n_sb: 128
+n_ab: 400
+n_sb: 80
 train:
   steps: 0  # the layers' first guess serves
 measure:

@@ -9,12 +9,12 @@ lattice:
   dim: 4
 action:
   beta: 6.0
-n_ab: 0  # across the crossover, layers gain about as much as they cost
 measure:
-  scan_at: [5.5, 5.6, 5.66, 5.69, 5.72, 5.8, 5.9]
+  # Every move is as long, so the points lie closest where the action fluctuates most slowly.
+  scan_at: [5.5, 5.54, 5.58, 5.62, 5.655, 5.69, 5.73, 5.8, 5.89]
   relative: true
   round_trip: true
-  thermalisation: 40
+  thermalisation: 80
   minutes: 5.7
 hydra:
   sweeper:

@@ -147,13 +147,13 @@ def gains() -> None:
     rivals = {  # with the sweeps of a stage
         "heatbath": ("", 1),
         "hybrid": ("update=hybrid update.sweeps=2", 2),
-        "3 layers": ("n_ab=3", 4),
-        "3 layers, fitted": ("n_ab=3", 4),
+        "5 layers": ("n_ab=5", 6),
+        "5 layers, fitted": ("n_ab=5", 6),
     }
     row("step", *rivals, "fit", heading=True)
-    for group, start, end, sweeps in (("su2", 2.4, 2.6, 8000), ("su3", 6.02, 6.178, 5000)):
+    for group, start, end, sweeps in (("su2", 2.4, 2.6, 16000), ("su3", 6.02, 6.178, 10000)):
         step = f"action.beta={end} measure.scan_at=[{start}] measure.relative=true"
-        small = f"action={group} lattice.dim=4 lattice.size=4 n_sb=20 n_ab=60 measure.n_meas=20"
+        small = f"action={group} lattice.dim=4 lattice.size=4 n_sb=20 n_ab=100 measure.n_meas=20"
         fitted = run(f"train {small} {step} train=fit")
         weights = load_checkpoint(fitted.path.parent).couplings
         at, costs = f"action.beta={(start + end) / 2}", []
@@ -163,7 +163,7 @@ def gains() -> None:
             flow = flow_of(group, 8, f"{at} {more}")
             if "fitted" in name:
                 flow.couplings.load_state_dict(weights)
-            cost = _cost(flow, fields, sweeps // max(each, 2), 4 + 16 // each)
+            cost = _cost(flow, fields, sweeps // (2 * each if each < 3 else each), 4 + 16 // each)
             costs.append(snfrun.Estimate(*cost))
         best = min(costs[:2], key=float)
         gains = (shown(best / cost) if cost is not best else "1" for cost in costs)

@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -86,6 +87,9 @@ def _run(config: Config, hook: Hook) -> Outcome:
     if config.measure.round_trip:  # each of these tells the same, within its noise
         back = analysis.datasets["reverse_work"].var(ddof=1)
         variance = float(variance + back + 2 * max(analysis.evidence["gap"], 0)) / 4
+        # A lag during short stays cancels by the last point, but biases those in the middle.
+        lagging = np.r_[~analysis.verdict.reliable[:-1], False]
+        log_z = replace(log_z, error=np.where(lagging, np.inf, log_z.error))
     seconds = max(hook.ranks.gather(hook.saved.seconds["measure"]))
     samples, chunk = config.measure.n_meas, measurement.program.chunk_size()
     workers = hook.ranks.size * min(hook.ranks.gather(engine.workers))

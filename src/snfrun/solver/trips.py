@@ -141,11 +141,15 @@ class TripChooser:
         return chosen
 
     def second_flow(self, tried: Candidate) -> Outcome:
-        """Quicker trips with other updates and no layers, so that a bias would differ."""
+        """Quicker trips with other updates and no layers, so that a bias would differ.
+
+        Untrained layers are sweeps, and count as such.
+        """
         wish, config = Wish(tried.config, frozenset()), tried.config
         trips = max(FEWEST_TRIPS, config.measure.n_meas // 4)
         shortens = max(SECOND_SHORTENS, 8 * trips // config.measure.n_meas)
-        length = max(length_of(config) // shortens, SHORTEST)
+        untrained = 0 if config.train.steps else config.n_ab / max(config.n_sb, 1)
+        length = max(int(length_of(config) * (1 + untrained)) // shortens, SHORTEST)
         other = wish.of_length(length) | build_model(config).recipe().second | {"n_ab": 0}
         stay = max(min(config.stay // shortens, length), WINDOWS + 1)
         return self.pilots.run(wish.granted(other), trips, "Second flow", stay)

@@ -10,6 +10,9 @@ from snfrun.stats.jackknife import estimate_of
 
 FALSE_ALARMS = 2e-5  # the chance of one, for a quantity and a check
 MAX_RATIO = 2.5  # reached when a window is about as long as the autocorrelation time
+# Neighbouring windows are correlated, which raises the ratio by about this slope times τ/window.
+# That is allowed for as far as a sound stay goes, whose windows last three τ.
+SLOPE, LONGEST_TAU = 1.4, 1 / 3
 
 
 class Stays(NamedTuple):
@@ -41,13 +44,9 @@ def judge(moments: Floats, chains: int, windows: int) -> Stays:
     within, single = (
         by_point(np.maximum(v, tiny)) for v in (within[0], record_square[0] - mean[0] ** 2)
     )
-    ratio = windows * between / within
-    limit = fdtri(chains - 1, chains * (windows - 1), 1 - FALSE_ALARMS / len(ratio))
+    ratio, of_windows = windows * between / within, between + within * (windows - 1) / windows
+    tau = of_windows / (2 * single)
+    by_chance = fdtri(chains - 1, chains * (windows - 1), 1 - FALSE_ALARMS / len(ratio))
+    limit = np.maximum(by_chance * (1 + SLOPE * np.minimum(tau, LONGEST_TAU)), MAX_RATIO)
     drifts = by_point(1.0 * differs_from_zero(drift, chains)) > 0
-    of_windows = between + within * (windows - 1) / windows
-    return Stays(
-        np.sqrt(of_windows / within),
-        (ratio > max(limit, MAX_RATIO)) | drifts,
-        drifts,
-        of_windows / (2 * single),
-    )
+    return Stays(np.sqrt(of_windows / within), (ratio > limit) | drifts, drifts, tau)

@@ -28,10 +28,10 @@ from snfrun.theories.gauge.groups import LARGEST_EXPONENT, WEIGHTS, Group
 
 RESOLVED = 0.1  # a fit leaves alone what changes c on its path by less than this share
 # In four dimensions the best c rises with the specific heat, where strong coupling crosses over to
-# weak. These factors, by β, are from regressions of the action on the layers' work on 6⁴.
+# weak. These factors, by β, are from regressing the action on the layers' work on 6⁴ and 8⁴.
 CROSSOVER = {
-    "su2": {1.7: 1.0, 2.1: 1.45, 2.3: 1.5, 2.4: 1.2, 2.5: 1.0},
-    "su3": {4.0: 1.0, 5.0: 1.6, 5.3: 2.1, 5.55: 2.9, 5.7: 2.3, 5.8: 1.6, 5.9: 1.25, 6.05: 1.0},
+    "su2": {1.7: 1.0, 2.1: 1.45, 2.3: 1.5, 2.4: 1.25, 2.5: 1.1, 2.8: 1.0},
+    "su3": {4.0: 1.0, 5.0: 1.6, 5.3: 2.1, 5.55: 2.9, 5.7: 2.3, 5.8: 1.6, 6.0: 1.16, 6.4: 1.0},
 }
 
 
