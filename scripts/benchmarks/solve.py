@@ -63,18 +63,17 @@ def random() -> None:
 
 
 def verdict() -> None:
-    """1200 random flows of every kind, against exact values. Most of them are poor."""
+    """4200 random flows of every kind, against exact values. Most of them are poor."""
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
-        catches = list(pool.map(hunt.catch, range(1200), chunksize=20))
+        catches = list(pool.map(hunt.catch, range(4200), chunksize=20))
     pulls = [(pull, name) for catch in catches for name, pull in catch.pulls.items()]
     sound = [c for c in catches if c.effective > 1000 and c.ess > 0.5 and c.config["n_sb"] > 2]
     largest = max(pull for pull, name in pulls if name == "log_z"), *max(pulls)
     row("reliable", "undoubted estimates", "beyond 4.5σ", "largest of ln Z", "of all", heading=True)
     counts = sum(c.reliable for c in catches), len(pulls), sum(pull > 4.5 for pull, _ in pulls)
     row(*counts, f"{largest[0]:.1f}", "{:.1f} ({})".format(*largest[1:]))
-    print(
-        f"\n{sum(bool(catch.doubted) for catch in sound)} of {len(sound)} sound runs have a doubt."
-    )
+    failed, doubted = sum(not c.reliable for c in sound), sum(bool(c.doubted) for c in sound)
+    print(f"\nOf {len(sound)} sound runs, {failed} are unreliable, and {doubted} have any doubt.")
 
 
 def overhead() -> None:

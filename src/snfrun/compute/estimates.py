@@ -20,15 +20,6 @@ from snfrun.stats.jackknife import Estimate, estimate_of
 LOG_Z_NAMES = "log_z", "free_energy"
 
 
-def _near_zero(root: Estimate) -> Estimate:
-    """A square root falls ever faster towards 0. Near there, let four errors reach as far down
-    as four errors of its square do."""
-    value, error = root.value, root.error
-    with np.errstate(invalid="ignore"):
-        wide = (value - np.sqrt(np.maximum(value * (value - 8 * error), 0))) / 4
-        return replace(root, error=np.where(value < 10 * error, np.maximum(error, wide), error)[()])
-
-
 class Estimates:
     """`content` and `diagnostics` judge what was gathered. An unknown Z₀ gives `delta_` names."""
 
@@ -147,9 +138,10 @@ class Estimates:
             parts = [means[..., columns.index(average)] for average in made_of]
             self._judge_tail(prefix + name, [array, *parts], log_ratio, scan=means.ndim == 3)
             estimate = estimate_of(array)
-            found[prefix + name] = (
-                _near_zero(estimate) if observable and observable.is_root else estimate
-            )
+            if observable and observable.widened:
+                error = observable.widened(estimate.value, estimate.error)
+                estimate = replace(estimate, error=error[()])
+            found[prefix + name] = estimate
         return found
 
     def _add_slopes(self, means: Floats) -> None:
