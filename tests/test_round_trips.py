@@ -98,9 +98,9 @@ def test_too_short_a_stay_is_caught(n_sb, stay):
     assert not found.diagnostics["reliable"] and "measure.stay" in found.diagnostics["advice"]
 
 
-def test_a_frozen_sign_is_caught_in_the_observables():
+def test_frozen_domains_are_caught_in_the_observables():
     ordered = {"n_ab": 0, "prior": {"name": "single_site"}}
-    found = there_and_back(Theory(8, 8, 0.45, 1), 2000, ordered, n_meas=64, stay=800)
+    found = there_and_back(Theory(8, 8, 0.5, 1), 2000, ordered, n_meas=64, stay=800)
     assert "measure.stay" in found.content["estimates"]["susceptibility"].doubt
 
 

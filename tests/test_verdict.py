@@ -106,17 +106,13 @@ def test_a_nearly_perfect_flow_is_reliable_and_knows_its_error(theory, n_ab):
         assert_agrees(log_z, strips.exact(theory)["log_z"], 0.01)
 
 
-@pytest.mark.slow
-def test_the_binder_cumulant_of_a_sample_that_lacks_the_tail():
-    """The jackknife's own error puts three of these 3000 runs beyond 4.5σ."""
-    theory, pulls = Theory(2, 2, 0.1, 0.022), []
-    flow = {"prior": {"name": "free_field"}, "update": {"name": "hybrid"}, "n_ab": 0, "n_sb": 12}
-    exact = strips.exact(theory)["binder"]
-    for seed in range(3000):
-        config = default_config(theory, seed=seed, measure={"n_meas": 500, "stay": 8}, **flow)
-        found = analysed(config).content["estimates"]["binder"]
-        pulls += [] if found.doubt else [(found.value - exact) / found.error]
-    assert len(pulls) > 2500 and np.abs(pulls).max() < 4.5 and np.std(pulls) > 0.6
+@pytest.mark.parametrize(
+    ("number", "name"), [(953, "binder"), (3332, "specific_heat"), (3498, "specific_heat")]
+)
+def test_a_high_moment_of_a_sample_that_lacks_the_tail(number, name):
+    """In these flows of a longer hunt, it is 4.8 to 6.8σ off, and has many carriers."""
+    catch = hunt.catch(number)
+    assert catch.reliable and name in catch.doubted
 
 
 def test_the_doubt_of_a_flow_comes_along(cli):

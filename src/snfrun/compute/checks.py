@@ -19,6 +19,7 @@ MAX_PARETO_K = 0.6
 LARGE_WEIGHT = 2.0  # times the mean. Below it, a heavy tail widens the error and is no doubt
 MIN_EFFECTIVE_SAMPLES = 100
 ENOUGH_CARRIERS, EVEN_ESS = 300, 0.75
+MIN_FOR_A_MOMENT, PRECISE_MOMENT = 600, 0.02
 MIN_OVERLAP = 10
 MAX_MEMORY = 0.3
 MIN_CHAIN_IN_TAU = 400
@@ -98,15 +99,28 @@ def are_uneven(tally: Tally) -> Floats:
     return has_few_carriers(log_ratio, samples, log_ratio) & (tally.ess()[0] < EVEN_ESS)
 
 
+def may_lack_the_tail(moment: Floats, samples: int, log_ratio: Floats) -> Floats:
+    """A small sample that lacks its tail looks well-behaved, and gives a high moment too low a
+    value and far too small an error. Uneven weights count twice against it."""
+    found, ess = estimate_of(moment), 1 / (1 + samples * estimate_of(log_ratio).error ** 2)
+    return (samples * ess**2 < MIN_FOR_A_MOMENT) & (found.error > PRECISE_MOMENT * found.value)
+
+
 def of_own_tail(
-    jackknives: Sequence[Floats], samples: int, log_ratio: Floats | None = None
+    jackknives: Sequence[Floats],
+    samples: int,
+    log_ratio: Floats | None = None,
+    moment: Floats | None = None,
 ) -> dict[str, Floats]:
     """The doubts about an estimate, each with the elements that it touches.
 
-    `jackknives` holds its own array, and then those of the averages that it is made of.
+    `jackknives` holds its own array, and then those of the averages that it is made of. A high
+    moment also has the array of its size.
     """
     constant = [np.ptp(array, axis=0) <= 1e-13 * np.abs(array[0]) for array in jackknives]
     few = [has_few_carriers(array, samples, log_ratio) for array in jackknives]
+    if moment is not None and log_ratio is not None:
+        few[0] = few[0] | may_lack_the_tail(moment, samples, log_ratio)
     return {NEVER_VARIED: constant[0], FEW_CARRIERS: np.any(few & ~np.array(constant), axis=0)}
 
 

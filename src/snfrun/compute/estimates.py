@@ -20,6 +20,15 @@ from snfrun.stats.jackknife import Estimate, estimate_of
 LOG_Z_NAMES = "log_z", "free_energy"
 
 
+def _near_zero(root: Estimate) -> Estimate:
+    """A square root falls ever faster towards 0. Near there, let four errors reach as far down
+    as four errors of its square do."""
+    value, error = root.value, root.error
+    with np.errstate(invalid="ignore"):
+        wide = (value - np.sqrt(np.maximum(value * (value - 8 * error), 0))) / 4
+        return replace(root, error=np.where(value < 10 * error, np.maximum(error, wide), error)[()])
+
+
 class Estimates:
     """`content` and `diagnostics` judge what was gathered. An unknown Z₀ gives `delta_` names."""
 
@@ -116,10 +125,15 @@ class Estimates:
         self._add_slopes(self.forward.tallies["scan"].averages())
 
     def _judge_tail(
-        self, name: str, arrays: list[Floats], log_ratio: Floats | None, scan: bool = False
+        self,
+        name: str,
+        arrays: list[Floats],
+        log_ratio: Floats | None,
+        scan: bool = False,
+        moment: Floats | None = None,
     ) -> None:
         """A scan's last point is judged apart."""
-        for doubt, where in checks.of_own_tail(arrays, len(self.work), log_ratio).items():
+        for doubt, where in checks.of_own_tail(arrays, len(self.work), log_ratio, moment).items():
             if not scan:
                 finding = Finding(doubt, [name], elements=where)
             else:
@@ -136,12 +150,12 @@ class Estimates:
         for name, (observable, array) in scalars(table, means, columns, lattice).items():
             made_of = observable.averages(lattice) if observable else []
             parts = [means[..., columns.index(average)] for average in made_of]
-            self._judge_tail(prefix + name, [array, *parts], log_ratio, scan=means.ndim == 3)
+            moment = observable.moment(array) if observable and observable.moment else None
+            self._judge_tail(prefix + name, [array, *parts], log_ratio, means.ndim == 3, moment)
             estimate = estimate_of(array)
-            if observable and observable.widened:
-                error = observable.widened(estimate.value, estimate.error)
-                estimate = replace(estimate, error=error[()])
-            found[prefix + name] = estimate
+            found[prefix + name] = (
+                _near_zero(estimate) if observable and observable.is_root else estimate
+            )
         return found
 
     def _add_slopes(self, means: Floats) -> None:

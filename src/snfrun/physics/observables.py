@@ -28,8 +28,9 @@ class Observable(NamedTuple):
     formula: Callable[[Means, "Lattice"], Floats]
     headline: bool = False  # whether the summary shows it
     drawn: bool = False  # whether a report draws it against a coupling without being asked
-    # From the value and the jackknife's error, where that is too small on one side: a safe error.
-    widened: Callable[[Floats, Floats], Floats] | None = None
+    is_root: bool = False  # of what may be near 0
+    # For a high moment, which a small sample underrates: its size, from the observable's value.
+    moment: Callable[[Floats], Floats] | None = None
     crosses: bool = False  # whether its curves for two sizes cross at a critical point
     peaks: bool = False  # whether it has a maximum near a transition
 
@@ -76,12 +77,6 @@ def scalars(
     return found
 
 
-def of_a_high_moment(value: Floats, error: Floats) -> Floats:
-    """A small sample that lacks the tail has too low a value, and its error falls as about the
-    cube of that. This widens an error that is over 1 % of the value."""
-    return error * np.clip(1 + 15 * (error / np.maximum(value, 1e-100) - 0.01), 1, 1.5)
-
-
 OF_THE_ACTION = {  # every theory has these
     "action_density": Observable("⟨S⟩/V", r"\langle S\rangle/V", mean_of("action_density")),
     "specific_heat": Observable(
@@ -89,6 +84,6 @@ OF_THE_ACTION = {  # every theory has these
         r"C=\mathrm{Var}\,S/V",
         lambda o, lattice: lattice.volume * (o[ACTION_SQUARE] - o["action_density"] ** 2),
         peaks=True,
-        widened=of_a_high_moment,
+        moment=lambda variance: variance,
     ),
 }

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from snfrun.base.arrays import Floats
-from snfrun.physics.observables import OF_THE_ACTION, Means, Observable, of_a_high_moment
+from snfrun.physics.observables import OF_THE_ACTION, Means, Observable
 
 if TYPE_CHECKING:
     from snfrun.physics.lattice import Lattice
@@ -82,14 +82,6 @@ def _correlation_length(means: Means, lattice: "Lattice") -> Floats:
     return np.sqrt(ratio - 1) / (2 * np.sin(np.pi / lattice.nt))
 
 
-def _of_a_root(value: Floats, error: Floats) -> Floats:
-    """A square root falls ever faster towards 0. Near there, let four errors reach as far down
-    as four errors of its square do."""
-    with np.errstate(invalid="ignore"):
-        wide = (value - np.sqrt(np.maximum(value * (value - 8 * error), 0))) / 4
-        return np.where(value < 10 * error, np.maximum(error, wide), error)
-
-
 OBSERVABLES = {
     "phi2": Observable("⟨φ²⟩", r"\langle\phi^2\rangle", lambda o, _: o["phi2"], headline=True),
     "phi4": Observable("⟨φ⁴⟩", r"\langle\phi^4\rangle", lambda o, _: o["phi4"]),
@@ -112,21 +104,19 @@ OBSERVABLES = {
         "Binder U",
         r"\mathrm{Binder\ cumulant}\ U",
         lambda o, _: 1 - o["m4"] / (3 * o["m2"] ** 2),
-        widened=lambda binder, error: of_a_high_moment(1 - binder, error),
+        moment=lambda binder: 1 - binder,
         crosses=True,
         headline=True,
         drawn=True,
     ),
     **OF_THE_ACTION,
-    "correlation_length": Observable(
-        "ξ", r"\xi", _correlation_length, headline=True, widened=_of_a_root
-    ),
+    "correlation_length": Observable("ξ", r"\xi", _correlation_length, headline=True, is_root=True),
     "xi_over_size": Observable(
         "ξ/L",
         r"\xi/L",
         lambda o, lattice: _correlation_length(o, lattice) / lattice.nt,
         drawn=True,
-        widened=_of_a_root,
+        is_root=True,
     ),
 }
 
