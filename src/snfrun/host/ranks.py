@@ -1,5 +1,6 @@
 """Several processes on one run, under torchrun or srun. With one process all this is free."""
 
+import atexit
 import contextlib
 import functools
 import logging
@@ -119,6 +120,12 @@ def _srun_store(rank: int, size: int) -> dist.Store:
     return dist.TCPStore(host, port, size, rank == 0, RENDEZVOUS, master_listen_fd=listener)
 
 
+def _leave() -> None:
+    """A thread of gloo that frees a tensor while Python shuts down would abort the process."""
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 @functools.cache
 def join() -> Ranks:
     """Meet the other processes of this launch, if there are any."""
@@ -133,6 +140,7 @@ def join() -> Ranks:
     else:
         _refuse_mpirun(1)
         return Ranks()
+    atexit.register(_leave)
     if dist.get_rank() > 0:
         logging.getLogger("snfrun").setLevel(logging.CRITICAL)
     return Ranks(dist.get_rank(), dist.get_world_size())
