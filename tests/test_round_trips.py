@@ -41,6 +41,16 @@ def test_the_correction_removes_the_bias_of_a_skewed_work():
     assert abs((found.lower[0] + found.upper[0]) / 2 - exact) > 0.5
 
 
+def test_the_floor_covers_a_correction_that_one_soft_mode_makes_too_large():
+    """As on critical 32³: many modes add a normal work, and the softest an exponential one."""
+    gap, scale, rng, count = 40, 7, np.random.default_rng(0), 5000
+    there, back = rng.normal(gap / 2, gap**0.5, (2, count))
+    there += rng.exponential(scale, count)
+    back -= rng.exponential(scale / (1 + scale), count)
+    found = round_trip.stretch(there, back, jackknife.bin_edges(count))
+    assert 1.5 < abs(found.log_ratio[0] + np.log1p(scale)) < found.bias < 5
+
+
 def test_a_lattice_too_large_for_weights():
     found = there_and_back(FREE, 60, n_meas=64, stay=256)
     estimates, exact = found.content["estimates"], free_field(FREE)

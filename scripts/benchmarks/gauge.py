@@ -101,7 +101,7 @@ def resources() -> None:
             tiny = f"action={group} n_sb=1 measure.n_meas=20 device=cpu"
             first, second = (_process(tiny, NUMBA_CACHE_DIR=cache)[0] for _ in range(2))
         line = f"action={group} lattice.dim=4 measure.n_meas=32 device=cpu"
-        one, two = (seconds(run(f"measure {line} n_sb=60 threads={n}")) for n in (1, 2))
+        one, two = (seconds(run(f"measure {line} n_sb=400 threads={n}")) for n in (1, 2))
         less, more = (_process(f"{line} lattice.size=16 n_sb=2 threads={n}")[1] for n in (1, 2))
         tile = 4 * LANES * flow_of(group, 16).model.size
         row(group, f"{first - second:.0f} s", f"{one / two:.2f}×", f"{(more - less) / tile:.2f}")

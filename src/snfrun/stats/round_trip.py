@@ -42,6 +42,9 @@ def stretch(there: Floats, back: Floats, edges: NDArray[np.int64]) -> Stretch:
         both_ways = bennett.log_ratio(there, back, edges)
         if bennett.overlap(there, both_ways[0]) >= BAR_OVERLAP:
             return Stretch(-w, r, both_ways, mismatch, 0.0)
-    bias = OF_GAP * max(w[0] + r[0], 0) + OF_CORRECTION * _beyond_noise(correction, 1)
+    # Where the variances differ much, a few soft modes make that, and the correction overshoots.
+    lopsided = 2 * abs(var_r[0] - var_w[0]) / (var_r[0] + var_w[0] + 1e-300)
+    bias = OF_GAP * max(w[0] + r[0], 0)
+    bias += max(OF_CORRECTION, lopsided) * _beyond_noise(correction, 1)
     bias += OF_MISMATCH * _beyond_noise(mismatch, 2) * (mismatch[0] > 0)
     return Stretch(-w, r, (r - w) / 2 - correction, mismatch, bias)
