@@ -41,14 +41,16 @@ def test_the_correction_removes_the_bias_of_a_skewed_work():
     assert abs((found.lower[0] + found.upper[0]) / 2 - exact) > 0.5
 
 
-def test_the_floor_covers_a_correction_that_one_soft_mode_makes_too_large():
+def test_one_soft_mode_leaves_little_bias_and_the_floor_covers_it():
     """As on critical 32³: many modes add a normal work, and the softest an exponential one."""
     gap, scale, rng, count = 40, 7, np.random.default_rng(0), 5000
     there, back = rng.normal(gap / 2, gap**0.5, (2, count))
     there += rng.exponential(scale, count)
     back -= rng.exponential(scale / (1 + scale), count)
     found = round_trip.stretch(there, back, jackknife.bin_edges(count))
-    assert 1.5 < abs(found.log_ratio[0] + np.log1p(scale)) < found.bias < 5
+    untilted = (back.mean() - there.mean()) / 2 - (back.var() - there.var()) / 12
+    bias, plain_bias = (abs(value + np.log1p(scale)) for value in (found.log_ratio[0], untilted))
+    assert bias < plain_bias / 3 and bias < found.bias < plain_bias
 
 
 def test_a_lattice_too_large_for_weights():
