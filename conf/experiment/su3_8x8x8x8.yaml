@@ -10,7 +10,7 @@ lattice:
   dim: 4
 action:
   beta: 6.178
-n_ab: 400
+n_ab: 640
 n_sb: 80
 train:
   steps: 0  # the layers' first guess serves

@@ -31,7 +31,7 @@ from snfrun.theories.gauge import exact
 from snfrun.theories.gauge.components import Action
 
 BETA = {"u1": 1.1, "su2": 2.5, "su3": 6.0}
-THREADS = 2
+THREADS, LAYERS, ROUNDS = 2, 8, 20
 
 
 def flow_of(group: str, size: int, more: str = "") -> Flow:
@@ -107,7 +107,9 @@ def resources() -> None:
         row(group, f"{first - second:.0f} s", f"{one / two:.2f}×", f"{(more - less) / tile:.2f}")
 
 
-def _chains(flow: Flow, steps: list[Step], fields: Floats | None = None) -> tuple[Floats, ...]:
+def _chains(
+    flow: Flow, steps: list[Step], fields: Floats | None = None, seed: int = 0
+) -> tuple[Floats, ...]:
     """A tile on each thread: the records, the fields, and the seconds of one thread."""
     program = kernels(flow, steps)
 
@@ -115,7 +117,7 @@ def _chains(flow: Flow, steps: list[Step], fields: Floats | None = None) -> tupl
         zero = np.zeros(LANES)
         start = None if fields is None else Trajectories(zero, zero, fields[first : first + LANES])
         began = time.thread_time()
-        _, records, end = program.sample(Batch(len(steps), 0, first, LANES), True, start=start)
+        _, records, end = program.sample(Batch(seed, 0, first, LANES), True, start=start)
         assert end is not None
         return records, end.reshape(LANES, -1), np.array([time.thread_time() - began])
 
@@ -124,47 +126,56 @@ def _chains(flow: Flow, steps: list[Step], fields: Floats | None = None) -> tupl
     return np.concatenate(records, -1), np.concatenate(ends), np.mean(times)
 
 
-def _cost(flow: Flow, fields: Floats, blocks: int, window: int) -> tuple[float, float]:
-    """Var w × time for a slow protocol through this β, up to a factor, and its error.
-
-    That is the summed autocovariance of a stage's work. It is measured in equilibrium, with a tiny
-    Δβ, where one chain stands for many trajectories.
-    """
+def _works(flow: Flow, fields: Floats, blocks: int, seed: int) -> tuple[Floats, ...]:
+    """The work of each stage for a tiny Δβ, divided by that; the last fields; and the seconds."""
     steps, counter, action = list[Step](), Blocks(flow.update), flow.target
     for _ in range(blocks):  # the record takes as long as the action sum that it stands for
         layers = flow.couplings.between_points(flow.model, Action(1e-4), action, 0, 1)[1:]
         steps += [*layers, Record(flow.model, action), *counter.at(action)]
-    records, _, spent = _chains(flow, steps, fields)
+    records, fields, spent = _chains(flow, steps, fields, seed)
     work = records[:, 1] + records[:, 2] + np.diff(records[:, 0], axis=0, prepend=0) / 1e-4
+    return work, fields, spent
+
+
+def _cost(rounds: list[tuple[Floats, Floats]], window: int) -> snfrun.Estimate:
+    """Var w × time for a slow protocol through this β, up to a factor.
+
+    That is the summed autocovariance of a stage's work. It is measured in equilibrium, where one
+    chain stands for many trajectories.
+    """
+    works, seconds = zip(*rounds, strict=True)
+    work = np.concatenate(works)
     work -= work.mean()
-    lags = [(work[k:] * work[: blocks - k]).mean(0) for k in range(window)]
-    costs = (2 * np.sum(lags, 0) - lags[0]) * spent / blocks
-    return costs.mean(), costs.std(ddof=1) / len(costs) ** 0.5
+    lags = [(work[k:] * work[: len(work) - k]).mean(0) for k in range(window)]
+    costs = (2 * np.sum(lags, 0) - lags[0]) * sum(seconds) / len(work)
+    return snfrun.Estimate(costs.mean(), costs.std(ddof=1) / len(costs) ** 0.5)
 
 
 def gains() -> None:
     """Error² × time on 8⁴ against the best flow without layers, half-way along a step in β."""
-    rivals = {  # with the sweeps of a stage
-        "heatbath": ("", 1),
-        "hybrid": ("update=hybrid update.sweeps=2", 2),
-        "5 layers": ("n_ab=5", 6),
-        "5 layers, fitted": ("n_ab=5", 6),
+    rivals = {  # with the stages of a round, and those over which the work is correlated
+        "heatbath": ("", 400, 20),
+        "hybrid": ("update=hybrid update.sweeps=2", 80, 12),
+        "layers": (f"n_ab={LAYERS}", 80, 6),
+        "layers, fitted": (f"n_ab={LAYERS}", 80, 6),
     }
     row("step", *rivals, "fit", heading=True)
-    for group, start, end, sweeps in (("su2", 2.4, 2.6, 16000), ("su3", 6.02, 6.178, 10000)):
+    for group, start, end in (("su2", 2.4, 2.6), ("su3", 6.02, 6.178)):
         step = f"action.beta={end} measure.scan_at=[{start}] measure.relative=true"
-        small = f"action={group} lattice.dim=4 lattice.size=4 n_sb=20 n_ab=100 measure.n_meas=20"
-        fitted = run(f"train {small} {step} train=fit")
+        small = f"action={group} lattice.dim=4 lattice.size=4 n_sb=20 n_ab={20 * LAYERS}"
+        fitted = run(f"train {small} {step} train=fit measure.n_meas=20")
+        at = f"action.beta={(start + end) / 2}"
+        flows = {name: flow_of(group, 8, f"{at} {more}") for name, (more, *_) in rivals.items()}
         weights = load_checkpoint(fitted.path.parent).couplings
-        at, costs = f"action.beta={(start + end) / 2}", []
-        flow = flow_of(group, 8, at)
-        fields = _chains(flow, flow.start(flow.model.chain(flow.target, 300), check=False))[1]
-        for name, (more, each) in rivals.items():
-            flow = flow_of(group, 8, f"{at} {more}")
-            if "fitted" in name:
-                flow.couplings.load_state_dict(weights)
-            cost = _cost(flow, fields, sweeps // (2 * each if each < 3 else each), 4 + 16 // each)
-            costs.append(snfrun.Estimate(*cost))
+        flows["layers, fitted"].couplings.load_state_dict(weights)
+        flow = flows["heatbath"]
+        first = _chains(flow, flow.start(flow.model.chain(flow.target, 300), check=False))[1]
+        fields, found = dict.fromkeys(rivals, first), {name: [] for name in rivals}
+        for seed in range(1, ROUNDS + 1):  # in turns, so that a busy spell slows all alike
+            for name, (_, blocks, _) in rivals.items():
+                work, fields[name], spent = _works(flows[name], fields[name], blocks, seed)
+                found[name].append((work, spent))
+        costs = [_cost(found[name], window) for name, (*_, window) in rivals.items()]
         best = min(costs[:2], key=float)
         gains = (shown(best / cost) if cost is not best else "1" for cost in costs)
         row(f"{group}, {start} to {end}", *gains, f"{fitted.attributes['train_seconds']:.0f} s")

@@ -20,6 +20,7 @@ TINY = 1e-15  # added to a length that is divided by, since staples can cancel e
 WEAK = 1.7  # below this α Creutz's proposal is accepted more often than Kennedy and Pendleton's
 CIRCLE_TRIES = 2  # of the U(1) heatbath: one succeeds at least 65 times in 100, and two 88 times
 WEIGHTS, LARGEST_EXPONENT = 4, 10.0  # of the Möbius layer
+MIDDLE = 1  # the subgroup of SU(3) in which that layer does not reflect the diagonal part
 
 
 class Group(NamedTuple):

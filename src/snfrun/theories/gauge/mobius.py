@@ -30,8 +30,8 @@ RESOLVED = 0.1  # a fit leaves alone what changes c on its path by less than thi
 # In four dimensions the best c rises with the specific heat, where strong coupling crosses over to
 # weak. These factors, by β, are from regressing the action on the layers' work on 6⁴ and 8⁴.
 CROSSOVER = {
-    "su2": {1.7: 1.0, 2.1: 1.45, 2.3: 1.5, 2.4: 1.25, 2.5: 1.1, 2.8: 1.0},
-    "su3": {4.0: 1.0, 5.0: 1.6, 5.3: 2.1, 5.55: 2.9, 5.7: 2.3, 5.8: 1.6, 6.0: 1.16, 6.4: 1.0},
+    "su2": {1.6: 1.0, 2.1: 1.65, 2.3: 1.7, 2.4: 1.4, 2.5: 1.19, 2.6: 1.11, 3.0: 1.0},
+    "su3": {4.0: 1.0, 5.0: 1.7, 5.3: 2.3, 5.55: 3.3, 5.7: 2.7, 5.8: 1.75, 6.0: 1.2, 6.4: 1.0},
 }
 
 

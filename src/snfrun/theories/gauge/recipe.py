@@ -30,5 +30,5 @@ def for_group(group: Group, dim: int) -> Recipe:
         cost_of_sums=dim * action * (dim - 1) / 3,
         cost_of_layers=layer,
         cost_of_sweep=cost_of_sweep,
-        layers_a_block=5 if dim == 4 and group.n > 1 else 3,
+        layers_a_block=8 if dim == 4 and group.n > 1 else 3,
     )

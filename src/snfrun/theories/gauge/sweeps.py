@@ -19,7 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from snfrun.theories.gauge.groups import SU2, TINY, WEAK, Group
+from snfrun.theories.gauge.groups import MIDDLE, SU2, TINY, WEAK, Group
 from snfrun.theories.gauge.matrices import (
     completed,
     dagger,
@@ -183,8 +183,9 @@ def mobius(
     That is a reflection about g + t in place of g. t = ρk/√(1 + 4ρ²k²) stays within ±½, and −t
     undoes the map. The work, in float64, is S_β[after] − S_β[before] − ln|det J|.
 
-    The three subgroups of SU(3) share two diagonal generators. Reflecting those would make one of
-    them feel ρ almost four times as much as the other, so there g′ keeps the sign of g's part.
+    The three subgroups of SU(3) share two diagonal generators. Reflecting those in all three would
+    make one of them feel ρ almost four times as much as the other. So in the middle subgroup g′
+    keeps the sign of g's diagonal part. Both then feel the same, and are turned by 120°.
     """
     works = []
 
@@ -197,7 +198,7 @@ def mobius(
         gain = k * (beta / group.n) * rise + group.sphere * stretch.log1p()
         works.append(-gain.sum(0, dtype=torch.float64))
         turn = _reflection(torch.cat([g[:1] + t, g[1:]]), square)
-        if len(group.subgroups) == 1:
+        if number != MIDDLE:
             return turn
         return turn + 2j * (1 + stretch) * g[0].imag * torch.stack([g[0].conj(), -g[1]])
 

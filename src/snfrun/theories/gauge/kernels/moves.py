@@ -23,7 +23,7 @@ from snfrun.kernels.simd import (
     vectors_of,
     where,
 )
-from snfrun.theories.gauge.groups import CIRCLE_TRIES, SU2, TINY, WEAK, Group
+from snfrun.theories.gauge.groups import CIRCLE_TRIES, MIDDLE, SU2, TINY, WEAK, Group
 from snfrun.theories.gauge.kernels import algebra
 from snfrun.theories.gauge.kernels.unrolled import kernel_of, unrolled
 
@@ -130,7 +130,7 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
     divide = unrolled(algebra.divide, group if group.n == 1 else SU2)
     length_squared = unrolled(algebra.length_squared, parts)
     across_squared = unrolled(algebra.length_squared, sphere)
-    keeps_the_diagonal = len(group.subgroups) > 1
+    has_a_middle = len(group.subgroups) > MIDDLE
 
     @kernel_of(group)
     def heatbath(slots: Field, count: int, coupling: float, stream: Field) -> None:
@@ -164,9 +164,9 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
 
     @kernel_of(group)
     def mobius(
-        slots: Field, count: int, coupling: float, rho: float, work: Field, sums: Field
+        slots: Field, count: int, number: int, coupling: float, rho: float, work: Field, sums: Field
     ) -> None:
-        """`sums` gains the rise of Σ k cos θ, and ln|det J|."""
+        """In the subgroup of this number. `sums` gains the rise of Σ k cos θ, and ln|det J|."""
         for k in range(count):
             at = advance(slots, k * SLOT)
             at[_K] = square = length_squared(at)
@@ -181,7 +181,7 @@ def moves(group: Group) -> tuple[Any, Any, Any]:
             scale = -2 / (real * real + across)
             factor = scale * real
             first, stretch = -1 - factor * real, factor * at[_NEW]
-            if keeps_the_diagonal:
+            if has_a_middle and number == MIDDLE:
                 back = 2 * (1 + stretch) * at[1] / at[_K]
                 at[0], at[1] = first + back * at[1], factor * at[1] + back * at[0]
                 at[2], at[3] = factor * at[2] + back * at[3], factor * at[3] - back * at[2]

@@ -125,8 +125,9 @@ def sweep_kernels(group: Group) -> tuple[Any, Any, Any, Any]:
             )
             sum_staples(staples, tile.field, sites, tile.sites[1 - parity], coming, mu)
             links = advance(tile.field, mu * size)
-            for subgroup in range(subgroups):
-                i, j = offsets[subgroups - 1 - subgroup if inverse else subgroup]
+            for step in range(subgroups):
+                subgroup = subgroups - 1 - step if inverse else step
+                i, j = offsets[subgroup]
                 for k in range(count):
                     u, s = advance(links, sites[k, CENTRE] * stride), advance(staples, k * size)
                     slot = advance(slots, k * SLOT)
@@ -136,7 +137,7 @@ def sweep_kernels(group: Group) -> tuple[Any, Any, Any, Any]:
                 elif move == _OVERRELAXATION:
                     reflect(slots, count)
                 else:
-                    squeeze(slots, count, coupling, rho, tile.work, tape)
+                    squeeze(slots, count, subgroup, coupling, rho, tile.work, tape)
                 for k in range(count):
                     u = advance(links, sites[k, CENTRE] * stride)
                     rotate(advance(slots, k * SLOT), advance(u, i), advance(u, j))
