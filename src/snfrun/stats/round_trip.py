@@ -3,9 +3,9 @@
 −⟨w⟩ ≤ ln(Z/Z₀) ≤ ⟨r⟩. The midpoint of the two bounds cancels their bias at first order, and
 (Var r − Var w)/12 is the next term (Hummer, J. Chem. Phys. 114, 7330).
 
-That is a rule for integrating the slope of ln⟨e^{−sw}⟩ from s = 0 to 1, where the way back gives the
-far end. A soft mode bends the slope sharply near one end, and the rule then overshoots. So a short
-piece at each end is taken from the weights e^{−sw} and e^{−sr}, and the rule covers the rest.
+That is a rule for integrating the slope of ln⟨e^{−sw}⟩ from s = 0 to 1, where the way back gives
+the far end. A soft mode bends the slope sharply near one end, and the rule then overshoots. So a
+short piece at each end is taken from the weights e^{−sw} and e^{−sr}, and the rule covers the rest.
 """
 
 from typing import NamedTuple
