@@ -19,7 +19,7 @@ FREE_ENERGY, BINDER = "measure.target_error=1e-5", "measure.target_of=binder mea
 # as its own would be exact.
 STRIPS = {Theory(4, 4096, 0.27, 0.022): 11931.72541, Theory(6, 4096, 0.34, 1): 30031.49544}
 FREE = (Theory(96, 96, 0.245, 0), Theory(20, 20, 0.16, 0, 3))
-ERRORS, SEEDS, REPEATS = (5e-5, 1e-4), 19, 10
+ERRORS, SEEDS, REPEATS = (5e-5, 1e-4), 19, 40
 
 
 def _timed(*lines: str) -> None:
