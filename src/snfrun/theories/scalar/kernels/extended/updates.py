@@ -1,7 +1,4 @@
-"""The kernels that differ with a field, a sextic term or a seam: see `scalar.extended`.
-
-The constants of a sweep or a work start with the coefficients of an `ExtendedAction`.
-"""
+"""Sweeps and cluster flips with a field, a sextic term or a seam."""
 
 import numpy as np
 
@@ -15,7 +12,6 @@ from snfrun.kernels.simd import (
     Vec,
     absolute,
     advance,
-    convert,
     full,
     lane_bits,
     scalars,
@@ -24,11 +20,18 @@ from snfrun.kernels.simd import (
     where,
 )
 from snfrun.kernels.sites import CENTRE, RUN, add_to_neighbours, neighbour_sum
-from snfrun.kernels.tile import CONSTANTS, DRAW, INVERSE, OPTION, Kernel, Tile
-from snfrun.theories.scalar.kernels import clusters, priors, sums
+from snfrun.kernels.tile import CONSTANTS, DRAW, INVERSE, Kernel, Tile
+from snfrun.theories.scalar.kernels import clusters
+from snfrun.theories.scalar.kernels.extended.constants import (
+    FIELD,
+    KAPPA,
+    LAM,
+    OWN,
+    SEAM_SHIFT,
+    SEXTIC,
+    A,
+)
 from snfrun.theories.scalar.kernels.updates import half_sweep, metropolis_backward, sweep_noise
-
-KAPPA, A, LAM, FIELD, SEXTIC, SEAM_SHIFT, OWN = range(7)
 
 Numbers = tuple[float, ...]
 
@@ -266,91 +269,10 @@ def cluster(tile: Tile, row: Array, tape: Field) -> None:
     clusters.flip_clusters(tile, tape)
 
 
-@kernel
-def further_terms(tile: Tile) -> tuple[Vec, Vec, Vec]:
-    """Σ φ, Σ φ⁶, and Σ φ_x φ_y over the links of the seam."""
-    phi, nt = tile.field, tile.shape[-1]
-    linear = sextic = seam = full(0, np.float64)
-    for start in range(0, tile.volume, 2 * RUN):
-        a = b = full(0, np.float32)
-        for x in range(start, min(start + 2 * RUN, tile.volume), 2):
-            one, other = phi[x] * phi[x] * phi[x], phi[x + 1] * phi[x + 1] * phi[x + 1]
-            a += phi[x] + phi[x + 1]
-            b += one * one + other * other
-        linear += convert(a, np.float64)
-        sextic += convert(b, np.float64)
-    for x in range(0, tile.volume, nt):
-        seam += convert(phi[x] * phi[x + nt - 1], np.float64)
-    return linear, sextic, seam
-
-
-@kernel
-def work(tile: Tile, row: Array, tape: Field) -> None:
-    c = tile.exact_constants[row[CONSTANTS] :]
-    if c[KAPPA] or c[A] or c[LAM]:  # a scan along a new term leaves these as they are
-        sums.work(tile, row, tape)
-    linear, sextic, seam = further_terms(tile)
-    tile.work[0] += c[SEXTIC] * sextic - c[FIELD] * linear - 2 * c[SEAM_SHIFT] * seam
-
-
-@kernel
-def work_backward(tile: Tile, row: Array, tape: Field) -> None:
-    sums.work_backward(tile, row, tape)
-    phi, c, nt = tile.field, tile.constants[row[CONSTANTS] :], tile.shape[-1]
-    grad, grad_work = tile.grad, tile.grad_work[0]
-    for x in range(tile.volume):
-        square = phi[x] * phi[x]
-        grad[x] += grad_work * (6 * c[SEXTIC] * square * square * phi[x] - c[FIELD])
-    hop = -2 * c[SEAM_SHIFT] * grad_work
-    for x in range(0, tile.volume, nt):
-        grad[x] += hop * phi[x + nt - 1]
-        grad[x + nt - 1] += hop * phi[x]
-
-
-@kernel
-def record(tile: Tile, row: Array, tape: Field) -> None:
-    sums.record(tile, row, tape)
-    out = advance(tile.records, (row[OPTION] + 4 + tile.shape[-1]) * tile.record_stride)
-    _, out[0], out[tile.record_stride] = further_terms(tile)
-
-
-@kernel
-def free_field(tile: Tile, row: Array, tape: Field) -> None:
-    """The mean of each time slice follows the constants of the plain kernel."""
-    priors.free_field(tile, row, tape)
-    at, nt = row[CONSTANTS] + tile.volume, tile.shape[-1]
-    for n in tile.shape:
-        at += n * n
-    for start in range(0, tile.volume, nt):
-        for t in range(nt):
-            tile.field[start + t] = tile.field[start + t] + tile.constants[at + t]
-
-
-@kernel
-def single_site(tile: Tile, row: Array, tape: Field) -> None:
-    """The constants are the grid's start, spacing and number of points, and their quantiles."""
-    random.draw(tile, row[DRAW])
-    c = tile.exact_constants[row[CONSTANTS] :]
-    lowest, spacing, points = c[0], c[1], int(c[2])
-    quantiles = tile.constants[row[CONSTANTS] + 3 :]
-    normal, phi = scalars(tile.spare), scalars(tile.field)
-    for i in range(tile.volume * LANES):
-        cell, step = 0, points // 2
-        while step:  # bisection, without a branch
-            cell += step * (quantiles[cell + step] <= normal[i])
-            step //= 2
-        low, high = quantiles[cell], quantiles[cell + 1]
-        phi[i] = lowest + spacing * (cell + (normal[i] - low) / (high - low))
-
-
 KERNELS = {
     "heatbath": Kernel(heatbath, heatbath_backward, 2, "local"),
     "metropolis": Kernel(metropolis, metropolis_backward, 2, "local"),
     "overrelaxation": Kernel(overrelaxation, overrelaxation_backward, 2, "local"),
     "local_heatbath": Kernel(local_heatbath, local_heatbath_backward, 2, "local"),
     "cluster": Kernel(cluster, clusters.cluster_backward, 2, "local"),
-    "work": Kernel(work, work_backward),
-    "record": Kernel(record, None),
-    "free_field": Kernel(free_field, None, cuts="always"),
-    "single_site": Kernel(single_site, None, cuts="always"),
 }
